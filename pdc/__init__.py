@@ -1,0 +1,35 @@
+"""The phasor data concentrator, and the Python calls that read aligned streams and captures.
+
+>>> for frame in pdc.subscribe("tcp://127.0.0.1:4714/1"):
+...     print(frame.time, frame["NORTH"].frequency, frame["NORTH", "VA"])
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pdc.frame import Frame, Reading
+    from pdc.recording import Recording, read
+    from pdc.subscription import Subscription, subscribe
+
+__all__ = ["Frame", "Reading", "Recording", "Subscription", "read", "subscribe"]
+
+# numba takes half a second to import, which `pdc --help` should not pay.
+_MODULES = {
+    "Frame": "frame",
+    "Reading": "frame",
+    "Recording": "recording",
+    "read": "recording",
+    "Subscription": "subscription",
+    "subscribe": "subscription",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'pdc' has no attribute {name!r}")
+    return getattr(import_module(f"pdc.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from pdc.cli import app
+
+app(prog_name="pdc")

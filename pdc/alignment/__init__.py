@@ -1,0 +1,1 @@
+"""Slots, waiting and rate conversion. Time is an argument here, and there is no I/O."""

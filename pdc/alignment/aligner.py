@@ -1,0 +1,197 @@
+"""Decide when each slot of one output goes out.
+
+These always hold: slots go out in order and once; a value goes out in its own slot or not at all;
+and a slot that nothing arrived for still goes out, with every PMU absent.
+"""
+
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pdc.alignment import gather
+from pdc.alignment.gather import EXTRA, FILTER, FILTER_REACH, INTERPOLATE, MEMBER, PICK, Reading
+from pdc.alignment.store import Store
+from pdc.alignment.tables import NEVER
+from pdc.alignment.timekeeper import EARLY, Timekeeper
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.frames import Stamp
+from protocol.c37118.layout import Layout, Values
+from protocol.c37118.slots import SECOND, frames_and_seconds, slot_at, slot_time
+from protocol.c37118.status import MODIFIED
+from protocol.kernels import Integers
+
+TIME_BASE = 1_000_000
+SILENCE = 2 * SECOND
+"""A relative wait starts at an arrival. If no source sends at all, it starts this long after one was due."""
+
+
+class Member(NamedTuple):
+    """A source, as one output reads it."""
+
+    index: int  # type: ignore[assignment]
+    generation: int
+    config: StreamConfig
+    stat: tuple[int, ...]
+    """For each PMU, the STAT bits to set."""
+    hertz: tuple[int, ...]
+    """For each PMU, what to add to its frequency."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    wait: float = 0.1
+    absolute: bool = False
+    interpolate: bool = False
+    filter: bool = False
+
+    def method(self, source_rate: int, rate: int) -> int:
+        """How a source is brought to the output's rate. Both are DATA_RATEs."""
+        if source_rate < 0 or rate < 0 or source_rate == rate:
+            return PICK
+        if self.filter and source_rate > rate:
+            return FILTER
+        return INTERPOLATE if self.interpolate and source_rate % rate else PICK
+
+
+class _Mark(NamedTuple):
+    """At ``time``, frames from ``lowest`` to ``highest`` arrived, and ``highest`` was the highest yet."""
+
+    lowest: int
+    highest: int
+    time: int
+
+
+class Aligner:
+    def __init__(self, store: Store, timekeeper: Timekeeper, policy: Policy) -> None:
+        self.awaited = 0
+        """How many sources the next slot still waits for."""
+        self.deadline: int | None = None
+        """When ``release`` must next be called, if nothing arrives."""
+        self.released = self.incomplete = self.skipped = 0
+        self._store = store
+        self._timekeeper = timekeeper
+        self._policy = policy
+        self._rate = self._stride = 1
+        self._first = self._next = NEVER
+        self._running = False
+        self._marks: deque[_Mark] = deque()
+        self._past: dict[str, Counter[int]] = {"missing": Counter(), "late": Counter()}
+        self._reading = Reading(np.zeros(0, MEMBER), np.zeros(0, np.int64), Layout.of([]), np.zeros(0, EXTRA))
+        self.configure([], 1)
+
+    def configure(self, members: Sequence[Member], rate: int) -> None:
+        """Change the sources or the DATA_RATE. Output time carries on from where it was."""
+        kept = {member.index for member in members}
+        self._past = {name: Counter({i: n for i, n in self.counts(name).items() if i in kept}) for name in self._past}
+        frames, self._stride = frames_and_seconds(rate)
+        if self._next != NEVER and frames != self._rate:
+            self._first, self._next = (-(-slot * frames // self._rate) for slot in (self._first, self._next))
+            self._marks = deque(
+                _Mark(low * frames // self._rate, high * frames // self._rate, time) for low, high, time in self._marks
+            )
+        self._rate = frames
+
+        rows: list[tuple[int, ...]] = []
+        extras: list[tuple[int, int]] = []
+        lag = 0
+        positions = np.full(len(self._store.sources), -1)
+        for member in members:
+            own_rate, method = max(member.config.rate, 1), self._policy.method(member.config.rate, rate)
+            positions[member.index] = len(rows)
+            rows.append(
+                (
+                    member.index,
+                    member.generation,
+                    own_rate,
+                    method,
+                    len(extras),
+                    len(member.config.pmus),
+                    0,
+                    0,
+                )
+            )
+            thinned = MODIFIED if is_faster(member.config.rate, rate) else 0
+            extras += [(stat | thinned, hertz) for stat, hertz in zip(member.stat, member.hertz, strict=True)]
+            # A blend needs frames from after its slot, and the wait allows for them.
+            ahead = {PICK: 0, INTERPOLATE: SECOND // own_rate, FILTER: FILTER_REACH * SECOND // frames}
+            lag = max(lag, ahead[method])
+        layout = Layout.of([member.config for member in members])
+        self._reading = Reading(np.array(rows, MEMBER), positions, layout, np.array(extras, EXTRA))
+        self._scratch = layout.new_values(3)
+        self.values: Values = self._scratch.rows(slice(1))
+        """The slot last released."""
+        self._wait = round(self._policy.wait * SECOND) + lag
+
+    def counts(self, name: str) -> Counter[int]:
+        """``missing`` or ``late``, by source index."""
+        members = self._reading.members
+        counts = Counter(dict(zip(members["source"].tolist(), members[name].tolist(), strict=True)))
+        counts.update(self._past[name])
+        return counts
+
+    def restart(self, now: int) -> bool:
+        """The reference time has jumped. Returns whether it went back, so that output time must too."""
+        self._marks.clear()
+        self._running, self.deadline = False, None
+        went_back = self._next > slot_at(now + self._timekeeper.base + self._timekeeper.tolerance, self._rate)
+        if went_back:
+            self._next = NEVER
+        return went_back
+
+    def note(self, arrivals: Integers, now: int) -> None:
+        released = self._first if self._running else self._next, self._next
+        lowest, highest = gather.note(self._reading, self._store.sources, arrivals, self._rate, released)
+        if highest > (self._marks[-1].highest if self._marks else NEVER):
+            self._marks.append(_Mark(lowest, highest, now))
+            if not self._running:
+                self._running, self._first, self._next = True, lowest, lowest
+
+    def release(self, now: int) -> Iterator[Stamp]:
+        """Each slot that is complete or whose wait has ended by ``now``, with its row in ``values``."""
+        while self._running:
+            memory, reading = self._store.memory, self._reading
+            while self._marks and self._marks[0].highest < self._next:
+                self._marks.popleft()
+            self._skip_dead_time(now)
+            slot = self._next
+            if self._stride > 1 and (early := -self._timekeeper.stamp(slot, 1, 1, 0).soc % self._stride):
+                self._next += early
+                continue
+            self.awaited = gather.count_awaited(reading.members, memory, slot, self._rate)
+            if self.awaited or not self._marks:
+                self.deadline = self._deadline(slot)
+                if now < self.deadline:
+                    return
+            quality, missing = gather.gather(reading, memory, slot, self._rate, self._scratch)
+            self._next += 1
+            self.released += 1
+            self.incomplete += missing > 0
+            yield self._timekeeper.stamp(slot, self._rate, TIME_BASE, quality)
+
+    def _deadline(self, slot: int) -> int:
+        stamped = slot_time(slot, self._rate) - self._timekeeper.base
+        if self._policy.absolute:
+            return stamped + self._wait
+        usual = stamped + self._timekeeper.usual_delay
+        if not self._marks:
+            return usual + SILENCE + self._wait
+        # A clock that runs ahead must not start the wait before the others could have sent.
+        opened = self._marks[0].time
+        return (max(opened, usual) if opened < stamped - EARLY else opened) + self._wait
+
+    def _skip_dead_time(self, now: int) -> None:
+        """After a long stall, go to the present instead of sending minutes of empty slots."""
+        keeper = self._timekeeper
+        if self._next < slot_at(now + keeper.base - keeper.tolerance - 2 * SILENCE - self._wait, self._rate):
+            resume = self._marks[0].lowest if self._marks else slot_at(now + keeper.base - SILENCE, self._rate)
+            if resume > self._next:
+                self.skipped += (resume - self._next) // self._stride
+                self._next = resume
+
+
+def is_faster(rate: int, other: int) -> bool:
+    (frames, seconds), (other_frames, other_seconds) = frames_and_seconds(rate), frames_and_seconds(other)
+    return frames * other_seconds > other_frames * seconds

@@ -1,0 +1,195 @@
+"""The kernels that look for a slot in the store, and read it out as one row of values."""
+
+import math
+from typing import Any, NamedTuple
+
+from pdc.alignment.tables import NEVER, Memory, frame_at, integer_record
+from protocol.c37118.decoder import decode_block, mark_absent, wrapped
+from protocol.c37118.layout import Layout, Values
+from protocol.c37118.status import CLOCK_CODE, CONFIG_CHANGE, DATA_ERROR, MODIFIED, TRIGGER, UNSYNCHRONISED
+from protocol.c37118.wire import load_u8, load_u16
+from protocol.kernels import Integers, Table, inline, kernel
+
+# How a member's rate is brought to the output's
+PICK, INTERPOLATE, FILTER = range(3)
+
+FILTER_REACH = 4
+"""Output periods each side of a slot that the down-sampling filter spans."""
+_CUTOFF = 0.3
+"""Of the output rate. With a Hann window of that reach: flat to 0.1, and 40 dB down from 0.5."""
+
+_SPREADING = UNSYNCHRONISED | TRIGGER  # STAT bits that a blend takes from any of its frames
+
+MEMBER = integer_record("source", "generation", "rate", "method", "first_pmu", "pmus", "missing", "late")
+EXTRA = integer_record("stat", "hertz")
+"""Per PMU: the STAT bits to set, and what to add to its frequency."""
+
+
+class Reading(NamedTuple):
+    """How one output reads the store."""
+
+    members: Table
+    positions: Integers
+    """For each source index, its row of ``members``, or -1."""
+    layout: Layout
+    extras: Table
+
+
+@kernel
+def note(reading: Reading, sources: Table, arrivals: Integers, rate: int, released: tuple[int, int]) -> tuple[int, int]:
+    """Count the arrivals that fall in the released range as late. Returns the lowest and highest slot after it."""
+    lowest, highest = -NEVER, NEVER
+    for arrival in range(len(arrivals)):
+        index, own = arrivals[arrival, 0], arrivals[arrival, 1]
+        if index >= len(reading.positions) or reading.positions[index] < 0:
+            continue
+        member = reading.members[reading.positions[index]]
+        if member["generation"] == sources[index]["generation"]:
+            slot, rest = _convert(own, member["rate"], rate)
+            if slot >= released[1]:
+                lowest, highest = min(lowest, slot), max(highest, slot)
+            elif slot >= released[0] and not rest:
+                member["late"] += 1
+    return lowest, highest
+
+
+@kernel
+def count_awaited(members: Table, memory: Memory, slot: int, rate: int) -> int:
+    """How many connected sources still owe something to a slot."""
+    count = 0
+    for member in members:
+        source = memory.sources[member["source"]]
+        if source["awaited"] and source["plausible"] and source["generation"] == member["generation"]:
+            first, last = _needed(member, source, slot, rate)
+            if first <= last and last >= source["first"] and last != source["newest"]:
+                count += frame_at(source, memory.words, last) < 0
+    return count
+
+
+@kernel
+def gather(reading: Reading, memory: Memory, slot: int, rate: int, values: Values) -> tuple[int, int]:
+    """Fill row 0 of ``values``; rows 1 and 2 are scratch. Returns the worst time quality, and how many were missing."""
+    quality = missing = 0
+    for member in reading.members:
+        source = memory.sources[member["source"]]
+        current = source["generation"] == member["generation"]
+        own, rest = _convert(slot, rate, member["rate"])
+        first, last = _needed(member, source, slot, rate)
+        found = frame_at(source, memory.words, own) if current else -1
+        blend = first < last and found >= 0 and _all_there(source, memory.words, first, last)
+        present = blend or (found >= 0 and not rest)
+        for pmu in range(member["first_pmu"], member["first_pmu"] + member["pmus"]):
+            usable = blend and _all_valid(reading.layout, pmu, source, memory, first, last)
+            if not (usable or (present and not rest)):
+                mark_absent(reading.layout, pmu, values, 0)
+                continue
+            # Where a filter's window has a hole, this frame alone is the answer.
+            decode_block(memory.bytes, found, reading.layout, pmu, values, 0)
+            if usable:
+                _blend(
+                    reading.layout,
+                    pmu,
+                    source,
+                    memory,
+                    (first, own, last),
+                    rest / rate,
+                    member["rate"] / rate,
+                    values,
+                )
+            # A source's notice is about its own stream, and has been acted on.
+            values.stat[0, pmu] = values.stat[0, pmu] & (0xFFFF ^ CONFIG_CHANGE) | reading.extras[pmu]["stat"]
+            values.frequency[0, pmu] += reading.extras[pmu]["hertz"]
+        if present:
+            theirs = load_u8(memory.bytes, found + 10)
+            quality = max(quality & CLOCK_CODE, theirs & CLOCK_CODE) | (quality | theirs) & 0x70
+        elif first <= last and not rest and NEVER != source["first"] <= own:
+            member["missing"] += 1
+            missing += 1
+    return quality, missing
+
+
+@inline
+def _convert(slot: int, rate: int, other_rate: int) -> tuple[int, int]:
+    """The slot of another rate at or before this one, and a remainder that is 0 if they coincide."""
+    return (slot, 0) if rate == other_rate else divmod(slot * other_rate, rate)
+
+
+@inline
+def _needed(member: Any, source: Any, slot: int, rate: int) -> tuple[int, int]:
+    """The first and last of a source's slots that go into an output slot. An empty range if none does."""
+    own, rest = _convert(slot, rate, member["rate"])
+    if member["method"] == FILTER:
+        reach = FILTER_REACH * member["rate"] // rate
+        return own - reach + 1, own + reach - (rest == 0)
+    if rest:
+        return (own, own + 1) if member["method"] == INTERPOLATE else (own + 1, own)
+    if source["stride"] > 1 and (own - source["newest"]) % source["stride"]:
+        return own + 1, own
+    return own, own
+
+
+@inline
+def _all_there(source: Any, words: Integers, first: int, last: int) -> bool:
+    for slot in range(first, last + 1):  # noqa: SIM110, numba has no generator expressions
+        if frame_at(source, words, slot) < 0:
+            return False
+    return True
+
+
+@inline
+def _all_valid(layout: Layout, pmu: int, source: Any, memory: Memory, first: int, last: int) -> bool:
+    errors = 0
+    for slot in range(first, last + 1):
+        errors |= load_u16(memory.bytes, frame_at(source, memory.words, slot) + layout.blocks[pmu]["offset"])
+    return not errors & DATA_ERROR
+
+
+@inline
+def _weight(distance: float, ratio: float, pair: bool) -> float:
+    """Of a frame ``distance`` source periods from the slot: a straight line between a pair, else a low-pass."""
+    if pair:
+        return 1 - abs(distance)
+    periods = distance / ratio
+    angle = 2 * math.pi * _CUTOFF * periods
+    return (math.sin(angle) / angle if angle else 1.0) * (1 + math.cos(math.pi * periods / FILTER_REACH))
+
+
+@inline
+def _blend(
+    layout: Layout,
+    pmu: int,
+    source: Any,
+    memory: Memory,
+    slots: tuple[int, int, int],
+    part: float,
+    ratio: float,
+    values: Values,
+) -> None:
+    """A weighted mean of magnitudes and unwrapped angles. A mean of complex values would shrink as they turn."""
+    first, own, last = slots
+    block, polar = layout.blocks[pmu], values.polar
+    phasors = range(block["first_phasor"], block["first_phasor"] + block["phasors"])
+    analogs = range(block["first_analog"], block["first_analog"] + block["analogs"])
+    total = 0.0
+    for slot in range(first, last + 1):
+        total += _weight(slot - own - part, ratio, last == first + 1)
+    for slot in range(first, last + 1):
+        weight, kept = _weight(slot - own - part, ratio, last == first + 1) / total, slot > first
+        decode_block(memory.bytes, frame_at(source, memory.words, slot), layout, pmu, values, 1)
+        for column in phasors:
+            # Row 2 carries the unwrapped angle from frame to frame.
+            step = wrapped(polar[1, column, 1] - polar[2, column, 1])
+            polar[2, column, 1] = polar[2, column, 1] + step if kept else polar[1, column, 1]
+            polar[0, column, 0] = (polar[0, column, 0] if kept else 0.0) + weight * polar[1, column, 0]
+            polar[0, column, 1] = (polar[0, column, 1] if kept else 0.0) + weight * polar[2, column, 1]
+        for column in analogs:
+            values.analogs[0, column] = (values.analogs[0, column] if kept else 0.0) + weight * values.analogs[
+                1, column
+            ]
+        values.frequency[0, pmu] = (values.frequency[0, pmu] if kept else 0.0) + weight * values.frequency[1, pmu]
+        values.rocof[0, pmu] = (values.rocof[0, pmu] if kept else 0.0) + weight * values.rocof[1, pmu]
+        values.stat[0, pmu] |= values.stat[1, pmu] & _SPREADING | MODIFIED
+    for column in phasors:
+        polar[0, column, 1] = wrapped(polar[0, column, 1])
+        if polar[0, column, 0] < 0:  # A low-pass undershoots at a collapse to zero.
+            polar[0, column, 0] = 0.0

@@ -1,0 +1,158 @@
+"""The last few seconds of every source, as the frames that it sent.
+
+Each source has a ring of its own, at its own rate and in its own format. A source that joins or
+changes therefore disturbs no other, and outputs of any rate and wait read the same bytes.
+"""
+
+import math
+
+import numpy as np
+
+from pdc.alignment.arena import Arena
+from pdc.alignment.ingest import ingest
+from pdc.alignment.tables import (
+    ANY_FLAGS,
+    BLOCK_WORDS,
+    CLOCK,
+    DELAY_HISTORY,
+    NEVER,
+    ROUTE,
+    SOURCE,
+    Memory,
+)
+from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, PmuConfig, StreamConfig
+from protocol.c37118.frames import ENVELOPE_SIZE
+from protocol.c37118.slots import SECOND, frames_and_seconds
+from protocol.errors import FrameError
+from protocol.kernels import Integers, Table, as_bytes, grown
+
+MAX_RATE = 1000
+MAX_RING_BYTES = 256 * 2**20
+"""For one source. The largest possible frame at 240 frames/s needs half of it."""
+MAX_STORE_BYTES = 4 * 2**30
+"""For all sources. 1,000 ordinary PMUs at 60 frames/s need 50 MB."""
+
+
+class Store:
+    """``span`` is the seconds that a ring holds, and ``tolerance`` how far a stamp may be from the reference."""
+
+    def __init__(self, span: float, tolerance: float) -> None:
+        self.span = span
+        self.clocks: Table = np.zeros(1, CLOCK)
+        self.clocks["tolerance"] = round(tolerance * SECOND)
+        self.implausible = 0
+        self._arena = Arena()
+        self._free: list[int] = []
+        self._count = 0
+        self._arrivals = np.zeros((64, 2), np.int64)
+        self._arrived = 0
+        self._direct = np.zeros(1, ROUTE)
+        self.memory = Memory(
+            np.zeros(0, SOURCE),
+            self._arena.words,
+            self._arena.bytes,
+            np.zeros((0, DELAY_HISTORY), np.float32),
+        )
+
+    @property
+    def sources(self) -> Table:
+        return self.memory.sources
+
+    def add(self) -> int:
+        """The index of a new source."""
+        if self._free:
+            return self._free.pop()
+        self._count += 1
+        self.memory = self.memory._replace(
+            sources=grown(self.sources, self._count), delays=grown(self.memory.delays, self._count)
+        )
+        self._reset(self._count - 1)
+        return self._count - 1
+
+    def remove(self, index: int) -> None:
+        self._arena.free(index)
+        self._reset(index)
+        self._free.append(index)
+
+    def configure(self, index: int, config: StreamConfig, *, by_arrival: bool = False, deviation: bool = False) -> None:
+        """Give a source an empty ring for a layout. With ``deviation``, its float FREQ counts from nominal."""
+        if not config.rate or config.rate > MAX_RATE:
+            raise FrameError(f"its DATA_RATE is {config.rate}; up to {MAX_RATE} frames/s can be aligned")
+        if not config.pmus:
+            raise FrameError("its configuration has no PMU")
+        rate, stride = frames_and_seconds(config.rate)
+        depth, cell = math.ceil(self.span * rate) + 2 * min(stride, 100), 1 + -(-config.data_size // 8)
+        size = BLOCK_WORDS * len(config.pmus) + depth * cell
+        if 8 * size > MAX_RING_BYTES or 8 * (self._arena.used + size) > MAX_STORE_BYTES:
+            limits = f"{MAX_RING_BYTES >> 20} MiB a source, and {MAX_STORE_BYTES >> 30} GiB in all"
+            raise FrameError(f"its frames would need {size >> 17} MiB to align; the limits are {limits}")
+
+        source, arena = self.sources[index], self._arena
+        if source["first"] != NEVER:
+            source["first"] = source["first"] * rate // source["rate"]
+        source["generation"] += 1
+        source["idcode"], source["size"], source["time_base"] = (
+            config.idcode,
+            config.data_size,
+            config.time_base,
+        )
+        source["rate"], source["stride"], source["by_arrival"] = rate, stride, by_arrival
+        source["pmus"], source["depth"], source["cell"], source["newest"] = (
+            len(config.pmus),
+            depth,
+            cell,
+            NEVER,
+        )
+        moved = list(arena.regions) if arena.allocate(index, size) else [index]
+        self.memory = self.memory._replace(words=arena.words, bytes=arena.bytes)
+        self.sources["region"][moved] = [arena.regions[key].start for key in moved]
+        self.sources["ring"][moved] = self.sources["region"][moved] + BLOCK_WORDS * self.sources["pmus"][moved]
+        records = [_block_record(*pair, deviation) for pair in zip(config.pmus, config.block_offsets, strict=False)]
+        arena.words[source["region"] : source["ring"]] = np.ravel(records)
+
+    def clear(self) -> None:
+        """Forget every frame, because the reference time has jumped."""
+        for index, region in self._arena.regions.items():
+            source = self.sources[index]
+            self._arena.words[source["ring"] : region.stop : source["cell"]] = 0
+        self.sources["first"] = self.sources["newest"] = NEVER
+        self._arrived = 0
+
+    def ingest(self, data: bytes, chunks: Integers, routes: Table, now: int) -> int:
+        """See ``ingest.ingest``. Returns the number of unfinished chunks."""
+        self._arrivals = grown(self._arrivals, self._arrived + len(data) // ENVELOPE_SIZE)
+        arrivals = self._arrivals[self._arrived :]
+        filed, unfinished, implausible = ingest(as_bytes(data), chunks, routes, self.memory, self.clocks, now, arrivals)
+        self._arrived += filed
+        self.implausible += implausible
+        return unfinished
+
+    def put(self, index: int, frames: bytes, now: int) -> None:
+        """File data frames that Python has already matched to the source's configuration."""
+        self._direct[0] = index, ANY_FLAGS, 0
+        self.ingest(frames, np.array([[0], [len(frames)]]), self._direct, now)
+
+    def take_arrivals(self) -> Integers:
+        """The source and slot of each frame filed since the last call. Use it before the next frame comes."""
+        count, self._arrived = self._arrived, 0
+        return self._arrivals[:count]
+
+    def frame(self, index: int, slot: int) -> bytes | None:
+        source = self.sources[index]
+        at = int(source["ring"]) + slot % int(source["depth"]) * int(source["cell"])
+        if self.memory.words[at] != slot:
+            return None
+        return self.memory.bytes[8 * (at + 1) :][: source["size"]].tobytes()
+
+    def _reset(self, index: int) -> None:
+        generation = self.sources["generation"][index]
+        self.sources[index] = 0
+        source = self.sources[index]
+        source["generation"], source["plausible"] = generation + 1, True
+        source["first"] = source["newest"] = source["heard"] = NEVER
+
+
+def _block_record(pmu: PmuConfig, offset: int, deviation: bool) -> tuple[int, ...]:
+    frequency_at = offset + 2 + len(pmu.phasors) * (8 if pmu.format & FLOAT_PHASORS else 4)
+    expected = 0 if deviation and pmu.format & FLOAT_FREQUENCY else pmu.nominal
+    return offset, frequency_at, pmu.format, expected, pmu.nominal, 0

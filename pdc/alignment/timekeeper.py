@@ -1,0 +1,91 @@
+"""Which clock says what time it is, and leap seconds.
+
+The reference is the host's clock while any source agrees with it. When none does (a replay, a lab
+without GPS, a host whose clock has stepped) it follows the first configured source that is sending.
+It runs on the monotonic clock between reviews, so a step of the host's clock alone loses nothing.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdc.alignment.store import Store
+from pdc.alignment.tables import NEVER
+from protocol.c37118.frames import Stamp
+from protocol.c37118.slots import SECOND, slot_stamp
+from protocol.c37118.status import LEAP_DELETE
+
+PATIENCE = SECOND
+"""How long a source counts as sending, and how long at the start the others may take to appear."""
+EARLY = SECOND // 20
+"""A frame that arrives this long before its own time stamp has a clock that runs ahead."""
+_DAY = 86400
+
+
+class Timekeeper:
+    def __init__(self, store: Store, now: int, host_time: int) -> None:
+        self.leader: int | None = None
+        """The source that is followed, or None for the host."""
+        self.base = host_time - now
+        self.usual_delay = 0
+        """The median delay of the sources, against the reference."""
+        self._store = store
+        self._clock = store.clocks[0]
+        self._clock["base"] = self._clock["host_base"] = self.base
+        self._started = now
+        self._leap = 0, 0, 0
+
+    @property
+    def tolerance(self) -> int:
+        return int(self._clock["tolerance"])
+
+    def review(self, now: int, host_time: int, order: Sequence[int], *, open_ended: bool = False) -> bool:
+        """Choose the reference. ``order`` lists the sources as configured. Returns whether time jumped."""
+        sources = self._store.sources
+        indexes = np.array(order, np.int64)
+        indexes = indexes[sources["by_arrival"][indexes] == 0]
+        period = SECOND * sources["stride"][indexes] // np.maximum(sources["rate"][indexes], 1)
+        heard = sources["heard"][indexes]
+        sending = indexes[(heard != NEVER) & (heard > now - PATIENCE - period)]
+        # One wild stamp proves nothing, either way.
+        steady = sending[sources["steady"][sending] > 0]
+        host = host_time - now + self._leap[2] * SECOND
+        agreeing = abs(sources["skew"][steady] - host) <= self.tolerance
+
+        before = self.base
+        if agreeing.any() or not (len(sending) or self.leader is not None):
+            self.leader, self.base = None, host
+        elif len(steady) and (now - self._started >= PATIENCE or (len(steady) == len(indexes) and not open_ended)):
+            if self.leader is None or self.leader not in sending or self.leader in steady:
+                self.leader, self.base = int(steady[0]), int(sources["skew"][steady[0]])
+        elif self.leader is None and abs(host - self.base) <= self.tolerance:
+            self.base = host
+        self._clock["base"], self._clock["host_base"] = self.base, host
+
+        delays = self.base - sources["skew"][sending]
+        delays = np.sort(delays[abs(delays) <= self.tolerance])
+        if len(delays):
+            timely = delays[delays > -EARLY] if delays[-1] > -EARLY else delays
+            self.usual_delay = int(timely[len(timely) // 2])
+        return abs(self.base - before) > self.tolerance
+
+    def note_leap(self, before: Stamp, after: Stamp, *, unanimous: bool) -> bool:
+        """Take two frames of a source, one with the leap pending and the next with it done, as a leap second.
+
+        Away from midnight it takes every source's word, so that one faulty clock cannot shift the rest.
+        """
+        deleted = bool(before.time_quality & LEAP_DELETE)
+        soc, _, leaps = self._leap
+        if abs(before.soc - soc) < 60 or after.soc - before.soc != (2 if deleted else 0):
+            return False
+        if after.soc % _DAY and not unanimous:
+            return False
+        self._leap = before.soc, leaps, leaps + (-1 if deleted else 1)
+        self._clock["leap_soc"], self._clock["leaps_before"], self._clock["leaps_after"] = self._leap
+        return True
+
+    def stamp(self, slot: int, rate: int, time_base: int, time_quality: int) -> Stamp:
+        """A slot of the continuous time scale as UTC."""
+        second, fraction, _ = slot_stamp(slot, rate, time_base)
+        soc, before, after = self._leap
+        return Stamp(second - (before if second - before <= soc else after), fraction, time_quality)

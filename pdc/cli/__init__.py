@@ -1,0 +1,19 @@
+"""The ``pdc`` command. Each subcommand imports its machinery only when it runs."""
+
+from pdc.cli.decode import decode
+from pdc.cli.demo import demo
+from pdc.cli.probe import probe
+from pdc.cli.run import run
+from pdc.cli.status import status
+from pdc.cli.subscribe import subscribe
+from protocol.console import new_app
+
+app = new_app(
+    "Concentrate IEEE C37.118 synchrophasor streams, subscribe to them, and decode captures.",
+    demo,
+    run,
+    subscribe,
+    decode,
+    probe,
+    status,
+)

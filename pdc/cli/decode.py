@@ -1,0 +1,19 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from pdc.cli.options import FrameFormat, FrameOutput
+
+
+def decode(
+    capture: Annotated[
+        Path, Argument(metavar="CAPTURE", help="Raw C37.118 bytes, pcap or pcapng; - for standard input.")
+    ],
+    style: FrameFormat = None,
+    output: FrameOutput = None,
+) -> None:
+    """Print the data frames of a capture. What had to be skipped is counted on standard error."""
+    from pdc.printing.captures import print_capture
+
+    print_capture(capture, style, output)

@@ -1,0 +1,40 @@
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from protocol.console import Duration
+
+
+def run(
+    file: Annotated[Path | None, Argument(metavar="FILE.toml", help="Settings. A flag overrides them.")] = None,
+    connect: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="A source, such as tcp://HOST:4712/7 or a range /1-20; may be repeated."),
+    ] = None,
+    serve: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="An output; may be repeated.  [default: tcp://127.0.0.1:4714/1]"),
+    ] = None,
+    wait: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="How long a slot waits after its first arrival.  [default: 0.1]"),
+    ] = None,
+    http: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve statistics, for `pdc status`.")] = None,
+    duration: Duration = None,
+) -> None:
+    """Run the concentrator. It aligns the sources by UTC and republishes them. SIGHUP reloads the settings."""
+    from protocol import runner
+
+    runner.exit_on_signal()
+    from pdc.service import running
+    from pdc.settings import load_concentration
+    from pdc.warmup import warm_concentrator
+
+    load = partial(load_concentration, file, connect=connect, serve=serve, wait=wait, http=http)
+    settings = load()
+    runner.raise_file_limit(len(settings.input))
+    with runner.compiling():
+        warm_concentrator()
+    runner.run(runner.keep_running(running(settings, load), duration))

@@ -1,0 +1,234 @@
+"""The concentrator: inputs into the store, and the store into outputs."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack
+from functools import partial
+from typing import Self
+
+from pdc.alignment.aligner import SILENCE
+from pdc.alignment.gather import FILTER_REACH
+from pdc.alignment.store import Store
+from pdc.alignment.timekeeper import Timekeeper
+from pdc.inputs.inbox import MAX_READS, Inbox
+from pdc.inputs.roster import Roster
+from pdc.outputs.aligned import AlignedOutput
+from pdc.outputs.forwarded import ForwardedOutput
+from pdc.outputs.ports import Ports
+from pdc.settings import Concentration, Input, Output
+from pdc.watch import Watch
+from protocol.c37118.slots import SECOND
+from protocol.errors import InputError
+from protocol.log import log
+from protocol.transport.address import Address
+from protocol.transport.client import Client
+from protocol.transport.tasks import call_after
+
+STALL = SECOND // 5
+"""A timer this late means that the process was held up."""
+_LONGEST_CATCH_UP = SECOND // 20
+_FEW = 8
+_QUIET = SECOND // 4
+_LONGEST_DEFERRAL = SECOND
+_FIRST_LAYOUT_TIMEOUT = 3 * SECOND
+_REVIEW_INTERVAL = SECOND // 20
+
+AnyOutput = AlignedOutput | ForwardedOutput
+
+
+class Concentrator:
+    def __init__(self, settings: Concentration) -> None:
+        self.settings = settings
+        self.started = time.monotonic_ns()
+        self.stalls = 0
+        self.store = Store(_span(settings), settings.clock_tolerance)
+        self.timekeeper = Timekeeper(self.store, self.started, time.time_ns())
+        self.outputs: list[AnyOutput] = []
+        self.ports = Ports()
+        self._inbox = Inbox(self.store, self._advance)
+        self.roster = Roster(
+            self.store,
+            self.timekeeper,
+            self._inbox,
+            before_change=self._flush,
+            on_change=self._note_change,
+            on_tick=self._tick,
+        )
+        self._client = Client(self.roster)
+        self._watch = Watch(self.store)
+        self._inputs: list[Input] = []
+        self.aligned: list[AlignedOutput] = []
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = self._read_until = self._reviewed = self._implausible = self._released = 0
+        self._layout_due: int | None = None
+        self._first_change = self._layout_allowed = 0
+        self._has_layout = self._closed = False
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            await stack.enter_async_context(self.ports)
+            await stack.enter_async_context(self._client)
+            stack.callback(self._stop_timer)
+            await self._apply(self.settings)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def reload(self, settings: Concentration) -> None:
+        """Change to new settings. Inputs and outputs whose settings are the same run on; on an error, all do."""
+        old = self.settings
+        for key in ("http", "clock_tolerance"):
+            if getattr(settings, key) != getattr(old, key):
+                raise InputError(f"a change of {key} needs a restart")
+        if _span(settings) > self.store.span + SILENCE / SECOND:
+            raise InputError("so much longer a wait or filter needs a restart")
+        try:
+            await self._apply(settings)
+        except BaseException:
+            await self._apply(old)
+            raise
+
+    async def _apply(self, settings: Concentration) -> None:
+        """Open what is new before closing what is old, so that a failure has cost the old nothing."""
+        outputs: list[AnyOutput] = []
+        for entry in settings.output:
+            kept = next((o for o in self.outputs if o.settings == entry and o not in outputs), None)
+            outputs.append(kept or self._new_output(entry))
+        old_addresses, new_addresses = _addresses(self._inputs), _addresses(settings.input)
+        stale = [address for address, entry in old_addresses.items() if new_addresses.get(address) != entry]
+        fresh_addresses = [address for address, entry in new_addresses.items() if old_addresses.get(address) != entry]
+        self._client.check(fresh_addresses, replacing=stale)
+        await self.ports.serve(outputs)
+        self.outputs, self.aligned = (
+            outputs,
+            [output for output in outputs if isinstance(output, AlignedOutput)],
+        )
+        await asyncio.gather(*map(self._client.remove, stale))
+        self._inputs, self.settings = settings.input, settings
+        self.roster.set_inputs(settings.input)
+        for address in fresh_addresses:
+            await self._client.add(address)
+
+    def _new_output(self, settings: Output) -> AnyOutput:
+        if settings.forward:
+            return ForwardedOutput(settings, self.store, self.ports.refresh)
+        return AlignedOutput(settings, self.store, self.timekeeper, self.ports.refresh)
+
+    def _advance(self, now: int) -> int:
+        """Runs after every drain. Returns how many more reads could complete a slot, or 0 not to count them."""
+        if self._closed:
+            return 0
+        if self.store.implausible != self._implausible and now >= self._reviewed + _REVIEW_INTERVAL:
+            self._review(now)
+        if self._layout_due is not None and now >= self._layout_due:
+            self._update_layout(now)
+        self._flush()
+        self._arm()
+        if len(self.aligned) < len(self.outputs):
+            return 1
+        needed, released = MAX_READS, 0
+        for output in self.aligned:
+            needed, released = min(needed, output.aligner.awaited), released + output.aligner.released
+        # While a slot waits for a frame that is lost, every read would seem to be the one.
+        futile = self._inbox.counted and released == self._released and len(self.roster.sources) > _FEW
+        self._released = released
+        return 0 if futile else max(needed, 1)
+
+    def _flush(self) -> None:
+        arrivals = self.store.take_arrivals()
+        for output in self.outputs:
+            output.advance(arrivals, self._inbox.now, self._read_until)
+
+    def _next_deadline(self) -> int | None:
+        due = self._layout_due
+        for output in self.aligned:
+            if (deadline := output.aligner.deadline) is not None and (due is None or deadline < due):
+                due = deadline
+        return due
+
+    def _arm(self) -> None:
+        """Deadlines mostly move later, so a timer that is early is left to fire rather than reset at every slot."""
+        due = self._next_deadline()
+        if due is not None and not self._closed and (self._timer is None or due < self._timer_due):
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = max(due, time.monotonic_ns())
+            self._timer = call_after((due - time.monotonic_ns()) / SECOND, self._on_deadline)
+
+    def _on_deadline(self) -> None:
+        """If the process was held up, frames that came in time are still in the sockets. Read them first."""
+        now, due = time.monotonic_ns(), self._next_deadline()
+        overdue, self._timer = now - self._timer_due, None
+        if overdue > STALL:
+            self.stalls += 1
+            log.warning("%s was held up for %.2f s or more: is the machine too busy?", "the PDC", overdue / SECOND)
+        if due is not None and due <= now:
+            self._timer_due = 0
+            self._timer = call_after(min(max(overdue, 1), _LONGEST_CATCH_UP) / SECOND, partial(self._end_waits, now))
+        else:
+            self._arm()
+
+    def _end_waits(self, read_until: int) -> None:
+        self._timer, self._read_until = None, read_until
+        self._inbox.drain()
+
+    def _stop_timer(self) -> None:
+        self._closed = True
+        if self._timer:
+            self._timer.cancel()
+
+    def _note_change(self, urgent: bool) -> None:
+        """New sources come in crowds, so wait for a lull. A source that is being read cannot wait."""
+        now = time.monotonic_ns()
+        if self._layout_due is None:
+            self._first_change = now
+        elif self._has_layout and self._layout_due <= max(now, self._layout_allowed):
+            return
+        if self._has_layout:
+            due = now if urgent else min(now + _QUIET, self._first_change + _LONGEST_DEFERRAL)
+        elif not self.roster.open_ended and self.roster.all_configured:
+            due = now
+        else:
+            due = min(now + 2 * _QUIET, self._first_change + _FIRST_LAYOUT_TIMEOUT)
+        self._layout_due = max(due, self._layout_allowed)
+        self._arm()
+
+    def _update_layout(self, now: int) -> None:
+        self._layout_due = None
+        sources = self.roster.sources
+        self._has_layout = any(source.member for source in sources)
+        for output in self.outputs:
+            output.update(sources, now)
+        # However often a source changes, planning takes at most a fifth of the time.
+        finished = time.monotonic_ns()
+        self._layout_allowed = finished + 4 * (finished - now)
+
+    def _tick(self) -> None:
+        self._review(time.monotonic_ns())
+        self._watch.report(self.roster.sources, self.aligned)
+
+    def _review(self, now: int) -> None:
+        self._reviewed, self._implausible = now, self.store.implausible
+        keeper, sources, leader = self.timekeeper, self.roster.sources, self.timekeeper.leader
+        order = [source.index for source in sources]
+        jumped = keeper.review(time.monotonic_ns(), time.time_ns(), order, open_ended=self.roster.open_ended)
+        if keeper.leader != leader:
+            self._watch.report_reference(next((source for source in sources if source.index == keeper.leader), None))
+        if jumped:
+            self.store.clear()
+            for output in self.outputs:
+                output.restart(now)
+
+
+def _addresses(inputs: list[Input]) -> dict[Address, Input]:
+    return {address: entry for entry in inputs for address in (entry.url, *entry.backup)}
+
+
+def _span(settings: Concentration) -> float:
+    """The seconds from the newest stamp that can be accepted back to the oldest that an output may still read."""
+    waits = [
+        o.wait + (2 * FILTER_REACH / max(o.rate or 1, 1) if o.downsample == "filter" else 0) for o in settings.output
+    ]
+    return settings.clock_tolerance + max(waits) + SILENCE / SECOND + 1

@@ -1,0 +1,41 @@
+"""Values that a working PMU would not send, with their likely causes."""
+
+import math
+
+import numpy as np
+
+from pdc.alignment.ingest import FREQUENCY_RANGE
+from protocol.c37118.config import FLOAT_FREQUENCY
+from protocol.c37118.decoder import Batch
+from protocol.c37118.status import DATA_ERROR
+
+
+def implausible_values(batch: Batch, *, deviation: bool = False) -> list[str]:
+    """Judge the last frame. With ``deviation``, float FREQ is known to count from nominal."""
+    findings, first = [], 0
+    for column, pmu in enumerate(batch.config.pmus):
+        magnitudes, angles = batch.values.polar[-1, first : first + len(pmu.phasors)].T
+        first += len(pmu.phasors)
+        if batch.values.stat[-1, column] & DATA_ERROR:
+            continue
+        is_float, frequency = pmu.format & FLOAT_FREQUENCY, float(batch.values.frequency[-1, column])
+        frequency += pmu.nominal if deviation and is_float else 0
+        if abs(frequency - pmu.nominal) > FREQUENCY_RANGE * pmu.nominal:
+            if len(magnitudes) and not np.any(magnitudes):
+                cause = "its phasors are all zero, so it is idle or has no voltage"
+            elif is_float and abs(frequency) < FREQUENCY_RANGE * pmu.nominal:
+                cause = (
+                    'its float FREQ looks like a deviation from nominal; set frequency = "deviation" on its [[input]]'
+                )
+            elif is_float and deviation and abs(frequency / 2 - pmu.nominal) < FREQUENCY_RANGE * pmu.nominal:
+                cause = 'its FREQ is absolute already; remove frequency = "deviation"'
+            else:
+                cause = f"its nominal frequency is set to {pmu.nominal} Hz"
+            findings.append(f"PMU {pmu.idcode} has an implausible frequency of {frequency:.3f} Hz: {cause}")
+        if np.any(abs(angles) > 2 * math.pi + 1e-3):
+            findings.append(f"PMU {pmu.idcode} has angles beyond a full turn: it may send degrees in place of radians")
+        if np.any((magnitudes < 0) | np.isinf(magnitudes)):
+            findings.append(
+                f"PMU {pmu.idcode} has negative or infinite magnitudes: it may send rectangular values as polar"
+            )
+    return findings

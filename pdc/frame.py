@@ -1,0 +1,213 @@
+"""Frames as Python users see them: numpy arrays, with look-up by station and channel name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, overload
+
+import numpy as np
+import orjson
+
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.c37118.status import DATA_ERROR
+from protocol.formats.cells import absent_pmus, degrees, iso_times
+from protocol.formats.record import RecordFormat
+from protocol.formats.text import plural
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reading:
+    """One PMU's values: at one instant from a frame, or with time as the first axis from a recording.
+
+    Magnitudes are RMS and angles degrees. An absent value is NaN, and an absent digital word -1.
+    """
+
+    id: int
+    station: str
+    phasor_names: tuple[str, ...]
+    analog_names: tuple[str, ...]
+    time: Any
+    stat: Any
+    frequency: Any
+    rocof: Any
+    magnitude: np.ndarray
+    angle: np.ndarray
+    analogs: np.ndarray
+    digitals: np.ndarray
+
+    @property
+    def valid(self) -> Any:
+        return self.stat & DATA_ERROR == 0
+
+    @property
+    def phasors(self) -> np.ndarray:
+        return _complex(self.magnitude, self.angle)
+
+    def __getitem__(self, channel: str) -> Any:
+        """A phasor as a complex number, or an analog as a float."""
+        column = find(channel, self.phasor_names + self.analog_names, "channel")
+        if column < len(self.phasor_names):
+            return _complex(self.magnitude[..., column], self.angle[..., column])[()]
+        return self.analogs[..., column - len(self.phasor_names)][()]
+
+    def __repr__(self) -> str:
+        return f"<Reading of PMU {self.id} {self.station!r}: {', '.join(self.phasor_names + self.analog_names)}>"
+
+
+class Catalogue:
+    """What is worked out once for a configuration, and shared by its frames."""
+
+    def __init__(self, config: StreamConfig) -> None:
+        self.config = config
+        self.ids = tuple(pmu.idcode for pmu in config.pmus)
+        self.stations = tuple(pmu.station for pmu in config.pmus)
+        self.channels = tuple((pmu.station, phasor.name) for pmu in config.pmus for phasor in pmu.phasors)
+        self._firsts = [
+            [0, *accumulate(len(getattr(pmu, kind)) for pmu in config.pmus)]
+            for kind in ("phasors", "analogs", "digitals")
+        ]
+
+    @cached_property
+    def record_format(self) -> RecordFormat:
+        return RecordFormat(self.config)
+
+    def reading(self, batch: Batch, rows: int | slice, column: int) -> Reading:
+        pmu, values = self.config.pmus[column], batch.values
+        phasors, analogs, digitals = (slice(*firsts[column : column + 2]) for firsts in self._firsts)
+        stat, frequency = values.stat[rows, column], values.frequency[rows, column]
+        absent = absent_pmus(stat, frequency)[..., None]
+        return Reading(
+            pmu.idcode,
+            pmu.station,
+            tuple(phasor.name for phasor in pmu.phasors),
+            tuple(analog.name for analog in pmu.analogs),
+            batch.time.view("datetime64[ns]")[rows],
+            stat,
+            frequency,
+            values.rocof[rows, column],
+            values.polar[rows, phasors, 0],
+            degrees(values.polar[rows, phasors, 1]),
+            values.analogs[rows, analogs],
+            np.where(absent, -1, values.digitals[rows, digitals].astype(np.int32)),
+        )
+
+
+class Frame:
+    """One instant of one stream.
+
+    ``stat``, ``valid``, ``frequency`` and ``rocof`` follow ``stations``. ``magnitude``, ``angle`` and
+    ``phasors`` follow ``channels``. ``frame["NORTH"]`` is one PMU, and ``frame["NORTH", "VA"]`` one channel.
+    """
+
+    __slots__ = ("_batch", "_catalogue", "_row")
+
+    def __init__(self, catalogue: Catalogue, batch: Batch, row: int) -> None:
+        self._catalogue = catalogue
+        self._batch = batch
+        self._row = row
+
+    @property
+    def time(self) -> np.datetime64:
+        """UTC, in nanoseconds."""
+        return np.datetime64(int(self._batch.time[self._row]), "ns")
+
+    @property
+    def stream(self) -> int:
+        return self._catalogue.config.idcode
+
+    @property
+    def time_quality(self) -> int:
+        return int(self._batch.time_quality[self._row])
+
+    @property
+    def ids(self) -> tuple[int, ...]:
+        return self._catalogue.ids
+
+    @property
+    def stations(self) -> tuple[str, ...]:
+        return self._catalogue.stations
+
+    @property
+    def channels(self) -> tuple[tuple[str, str], ...]:
+        """The station and name of each phasor."""
+        return self._catalogue.channels
+
+    @property
+    def stat(self) -> np.ndarray:
+        return self._column(self._batch.values.stat)
+
+    @property
+    def valid(self) -> np.ndarray:
+        return self._column(self._batch.values.stat & DATA_ERROR == 0)
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return self._column(self._batch.values.frequency)
+
+    @property
+    def rocof(self) -> np.ndarray:
+        return self._column(self._batch.values.rocof)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        return self._column(self._batch.values.polar[..., 0])
+
+    @property
+    def angle(self) -> np.ndarray:
+        return degrees(self._column(self._batch.values.polar[..., 1]))
+
+    @property
+    def phasors(self) -> np.ndarray:
+        return _complex(self.magnitude, self.angle)
+
+    @property
+    def pmus(self) -> list[Reading]:
+        return [self._catalogue.reading(self._batch, self._row, column) for column in range(len(self.ids))]
+
+    def pmu(self, id: int) -> Reading:
+        return self._catalogue.reading(self._batch, self._row, find(id, self.ids, "PMU id"))
+
+    @overload
+    def __getitem__(self, key: str) -> Reading: ...
+    @overload
+    def __getitem__(self, key: tuple[str, str]) -> Any: ...
+    def __getitem__(self, key: str | tuple[str, str]) -> Any:
+        if isinstance(key, tuple):
+            return self[key[0]][key[1]]
+        return self._catalogue.reading(self._batch, self._row, find(key, self.stations, "station"))
+
+    def __contains__(self, station: object) -> bool:
+        return station in self.stations
+
+    def record(self) -> dict[str, Any]:
+        """The frame as ``--format jsonl`` prints it."""
+        batch, rows = self._batch, slice(self._row, self._row + 1)
+        one = Batch(batch.config, batch.time[rows], batch.time_quality[rows], batch.values.rows(rows))
+        record: dict[str, Any] = orjson.loads(self._catalogue.record_format.lines(one))
+        return record
+
+    def __repr__(self) -> str:
+        time = iso_times(self._batch.time[self._row :][:1])[0]
+        return f"<Frame {time} of stream {self.stream}: {plural(len(self.ids), 'PMU')}, {self.valid.sum()} valid>"
+
+    def _column(self, array: np.ndarray) -> np.ndarray:
+        row: np.ndarray = array[self._row]
+        return row
+
+
+def find(key: object, names: Sequence[object], what: str) -> int:
+    """Real devices repeat names. Guessing which was meant could give the wrong angle, so that is an error."""
+    count = names.count(key)
+    if count > 1:
+        raise KeyError(f"{what} {key!r} occurs {count} times; choose by position instead")
+    if not count:
+        raise KeyError(
+            f"there is no {what} {key!r} among {', '.join(map(repr, names[:20]))}{', ...' * (len(names) > 20)}"
+        )
+    return names.index(key)
+
+
+def _complex(magnitude: np.ndarray, angle: np.ndarray) -> np.ndarray:
+    return np.asarray(magnitude * np.exp(1j * np.radians(angle)))

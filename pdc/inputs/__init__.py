@@ -1,0 +1,1 @@
+"""Connections to sources, and what is known of each."""

@@ -1,0 +1,267 @@
+"""The concentrator's sources, and which link speaks for each.
+
+A source has one *owner*, the link whose configuration is in force. Other links feed it only if they
+are its stated backups and agree on the configuration. Any other link with its IDCODE is a second
+device, and is kept out until the owner falls silent.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdc.alignment.ingest import LEAP_FLAGS
+from pdc.alignment.store import Store
+from pdc.alignment.tables import CLOSED, NEVER
+from pdc.alignment.timekeeper import Timekeeper
+from pdc.inputs.inbox import Inbox
+from pdc.inputs.source import Source
+from pdc.settings import MAX_SOURCES, Input
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.faults import Faults
+from protocol.c37118.frames import FrameType, unpack
+from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, HeaderFrame
+from protocol.c37118.slots import SECOND, describe_rate
+from protocol.c37118.status import CONFIG_CHANGE, LEAP_OCCURRED, LEAP_PENDING
+from protocol.errors import FrameError
+from protocol.formats.text import plural
+from protocol.log import log
+from protocol.transport.address import Address
+from protocol.transport.link import Link, Sink, logged_faults
+from protocol.transport.stream import Writer
+
+SILENCE = 2 * SECOND
+"""Beyond two periods, after which a source is no longer waited for."""
+TAKEOVER = SECOND
+"""The same, after which another link may speak for it."""
+
+
+@dataclass(slots=True)
+class _Path:
+    source: Source
+    route: int
+    config: StreamConfig | None = None
+    """The link's configuration, once the source has accepted it."""
+    refused: StreamConfig | None = None
+    leap_flags: int = 0
+
+
+class Roster(Sink):
+    def __init__(
+        self,
+        store: Store,
+        timekeeper: Timekeeper,
+        inbox: Inbox,
+        *,
+        before_change: Callable[[], None],
+        on_change: Callable[[bool], None],
+        on_tick: Callable[[], None],
+    ) -> None:
+        """``on_change`` hears whether the change is to a source that outputs may already be reading."""
+        self.port_faults: dict[str, Faults] = {}
+        self._store = store
+        self._timekeeper = timekeeper
+        self._inbox = inbox
+        self._before_change = before_change
+        self._on_change = on_change
+        self._on_tick = on_tick
+        self._inputs: dict[Address, Input] = {}  # by each of an input's addresses
+        self._sources: dict[Address, dict[int, Source]] = {}  # by the input's first address, in order
+        self._ordered: list[Source] | None = None
+        self._count = 0
+        self._paths: dict[Link, _Path] = {}
+
+    @property
+    def sources(self) -> list[Source]:
+        """In the order of the settings; those that share a listening port, by IDCODE."""
+        if self._ordered is None:
+            self._ordered = [group[idcode] for group in self._sources.values() for idcode in sorted(group)]
+        return self._ordered
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether sources that are not yet known may appear."""
+        return any(not address.ids for address in self._sources)
+
+    @property
+    def all_configured(self) -> bool:
+        return all(source.config for source in reversed(self.sources))
+
+    def set_inputs(self, inputs: Sequence[Input]) -> None:
+        """Sources whose settings are unchanged are kept. The links of the others must be closed first."""
+        old, self._sources = self._sources, {}
+        for entry in inputs:
+            self._sources[entry.url] = (
+                old.pop(entry.url) if self._inputs.get(entry.url) == entry and entry.url in old else {}
+            )
+        for source in (source for group in old.values() for source in group.values()):
+            self._store.remove(source.index)
+            self._count -= 1
+        self._inputs = {address: entry for entry in inputs for address in (entry.url, *entry.backup)}
+        self._ordered = None
+        for entry in inputs:
+            for idcode in entry.url.ids if len(entry.url.ids) <= MAX_SOURCES // 2 else ():
+                self._source(entry.url, idcode)
+        self._on_change(True)
+
+    def admits(self, address: Address, idcode: int) -> bool:
+        if self._count < MAX_SOURCES or idcode in self._sources[self._inputs[address].url]:
+            return True
+        log.warning("%s: stream %d is refused, because there are %d sources already", address, idcode, self._count)
+        return False
+
+    def faults(self, address: Address, idcode: int | None) -> Faults:
+        if idcode is not None:
+            return self._source(address, idcode).faults
+        return self.port_faults.setdefault(address.endpoint, logged_faults(address.endpoint))
+
+    def opened(self, link: Link) -> Writer:
+        route, intake = self._inbox.open(link)
+        source = self._source(link.address, link.idcode)
+        source.links.append(link)
+        self._paths[link] = _Path(source, route)
+        return intake
+
+    def deliver(self, link: Link, events: list[Event]) -> None:
+        path, frames = self._paths[link], list[bytes]()
+        now = self._inbox.now if self._inbox.draining else time.monotonic_ns()
+        for event in events:
+            if isinstance(event, HeaderFrame) or (isinstance(event, ConfigFrame) and event.type is FrameType.CFG1):
+                continue
+            if event.config is not path.config or path.source.owner is None:
+                self._file(path, frames, now)
+                self._claim(link, path, event.config, now)
+            if isinstance(event, DataFrame) and event.config is path.config:
+                if event.raw[10] & LEAP_FLAGS or path.leap_flags:
+                    self._file(path, frames, now)
+                    self._watch_leap(path, event.raw)
+                frames.append(event.raw)
+        self._file(path, frames, now)
+        self._route(link, path)
+
+    def closing(self, link: Link) -> None:
+        self._inbox.drain()
+        self._collect(link, self._paths.get(link))
+
+    def closed(self, link: Link) -> None:
+        path = self._paths.pop(link)
+        source = path.source
+        self._inbox.close(path.route)
+        source.links.remove(link)
+        if source.owner is link:
+            source.owner = next((other for other in source.links if self._paths[other].config), None)
+            source.reason = link.reason
+            self._store.sources["awaited"][source.index] = source.connected
+            if link.address.listens and not link.closed_by_us:
+                log.warning("%s is lost: %s", source, link.reason)
+
+    def failed(self, address: Address, reason: str) -> None:
+        source = self._source(address, address.ids[0])
+        if not source.settings.backup:
+            log.warning("%s is down: %s; trying again", source, reason)
+        else:
+            log.warning("%s, a path to %s, is down: %s; trying again", address, source, reason)
+        source.reason = reason
+
+    def tick(self) -> None:
+        self._inbox.drain()
+        frames = self._inbox.routes["frames"].tolist()
+        self._inbox.routes["frames"] = 0
+        for link, path in self._paths.items():
+            link.frames += frames[path.route]
+        table = self._store.sources
+        limit = SILENCE + 2 * SECOND * table["stride"] // np.maximum(table["rate"], 1)
+        since = np.full(len(table), NEVER)
+        for source in self.sources:
+            if source.owner:
+                since[source.index] = source.connected_at
+        connected = since > NEVER
+        table["awaited"] = connected & (np.maximum(table["heard"], since) > time.monotonic_ns() - limit)
+        self._on_tick()
+
+    def _source(self, address: Address, idcode: int) -> Source:
+        entry = self._inputs[address]
+        group = self._sources[entry.url]
+        if idcode not in group:
+            group[idcode] = Source(entry, idcode, self._store)
+            self._ordered = None
+            self._count += 1
+        return group[idcode]
+
+    def _collect(self, link: Link, path: _Path | None) -> None:
+        if path:
+            link.frames += int(self._inbox.routes["frames"][path.route])
+            self._inbox.routes["frames"][path.route] = 0
+
+    def _file(self, path: _Path, frames: list[bytes], now: int) -> None:
+        if frames:
+            self._store.put(path.source.index, b"".join(frames), now)
+            frames.clear()
+
+    def _route(self, link: Link, path: _Path) -> None:
+        """Let the kernel take the link's frames, unless Python needs to see them."""
+        settled = link.receiver.settled(link.idcode)
+        fast = settled and settled[0] is path.config and not path.leap_flags & LEAP_PENDING
+        route = self._inbox.routes[path.route]
+        route["source"] = path.source.index if fast else CLOSED
+        route["flags"] = path.leap_flags | (CONFIG_CHANGE if settled and settled[1] else 0)
+
+    def _claim(self, link: Link, path: _Path, config: StreamConfig, now: int) -> None:
+        """Accept a link's configuration, or keep the link out."""
+        source, path.config = path.source, None
+        if config is path.refused:
+            return
+        if source.owner not in (None, link):
+            if source.settings.backup and config == source.config:
+                path.config = config
+                return
+            row = self._store.sources[source.index]
+            if now - max(row["heard"], source.connected_at) < TAKEOVER + 2 * SECOND * row["stride"] // row["rate"]:
+                cure = "has another configuration" if source.settings.backup else "needs its own IDCODE or port"
+                log.warning("%s: a second sender, %s, is kept out: it %s", source, link.peer, cure)
+                return
+        if config != source.config and not self._configure(source, config):
+            path.refused = config
+            return
+        if source.owner is not link:
+            source.connections += 1
+            source.connected_at = now
+            log.info("%s is connected: %s", source, _describe(config))
+        for other in source.links:
+            if other is not link and not (source.settings.backup and self._paths[other].config == config):
+                self._paths[other].config = None
+                self._route(other, self._paths[other])
+        source.owner, source.reason, path.config = link, "", config
+        self._store.sources["awaited"][source.index] = True
+
+    def _configure(self, source: Source, config: StreamConfig) -> bool:
+        known = source.config is not None
+        if known:
+            self._before_change()
+        try:
+            source.configure(config)
+        except FrameError as error:
+            source.reason = str(error)
+            log.warning("%s is refused: %s", source, error)
+            return False
+        if known:
+            log.info("%s changed its configuration: %s", source, _describe(config))
+        for channel in source.unmatched():
+            log.warning("%s has no phasor %r to adjust", source, channel)
+        self._on_change(known)
+        return True
+
+    def _watch_leap(self, path: _Path, frame: bytes) -> None:
+        source, stamp = path.source, unpack(frame).stamp
+        path.leap_flags = stamp.time_quality & LEAP_FLAGS
+        if source.last_pending and path.leap_flags == LEAP_OCCURRED and self._store.sources["plausible"][source.index]:
+            unanimous = all(other.last_pending for other in self.sources if other.connected)
+            if self._timekeeper.note_leap(source.last_pending, stamp, unanimous=unanimous):
+                log.info("%s reports a leap second, and the outputs follow it", source)
+        source.last_pending = stamp if path.leap_flags & LEAP_PENDING else None
+
+
+def _describe(config: StreamConfig) -> str:
+    phasors = plural(sum(len(pmu.phasors) for pmu in config.pmus), "phasor")
+    return f"{plural(len(config.pmus), 'PMU')}, {phasors}, {describe_rate(config.rate)}"

@@ -1,0 +1,109 @@
+"""One input stream: its configuration, its paths, and how it has fared."""
+
+import math
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from pdc.alignment.aligner import Member
+from pdc.alignment.store import Store
+from pdc.settings import Input
+from protocol.c37118.config import (
+    CALIBRATED_ANGLE,
+    CALIBRATED_MAGNITUDE,
+    FLOAT_FREQUENCY,
+    PhasorChannel,
+    PmuConfig,
+    StreamConfig,
+)
+from protocol.c37118.frames import Stamp
+from protocol.c37118.status import BY_ARRIVAL, MODIFIED
+from protocol.transport.link import Link, logged_faults
+
+
+class Source:
+    def __init__(self, settings: Input, idcode: int, store: Store) -> None:
+        self.settings = settings
+        self.idcode = idcode
+        self.url = str(replace(settings.url, ids=(idcode,)))
+        self.index = store.add()
+        self.config: StreamConfig | None = None
+        self.member: Member | None = None
+        """The source as outputs read it, with its ids remapped and its adjustments made."""
+        self.links: list[Link] = []
+        self.owner: Link | None = None
+        """The link whose configuration is in force."""
+        self.reason = ""
+        """Why it was last lost or could not be reached."""
+        self.connections = 0
+        self.connected_at = 0
+        self.last_pending: Stamp | None = None
+        """The stamp of its last frame, if that announced a leap second."""
+        self.faults = logged_faults(self)
+        self._store = store
+
+    def __str__(self) -> str:
+        if self.config and len(self.config.pmus) == 1 and self.config.pmus[0].station:
+            return f"{self.config.pmus[0].station} ({self.url})"
+        return self.url
+
+    @property
+    def connected(self) -> bool:
+        return self.owner is not None
+
+    def configure(self, config: StreamConfig) -> None:
+        by_arrival, deviation = self.settings.place == "arrival", self.settings.frequency == "deviation"
+        self._store.configure(self.index, config, by_arrival=by_arrival, deviation=deviation)
+        self.config = config
+        pmus = tuple(map(self._adjusted, config.pmus))
+        self.member = Member(
+            self.index,
+            int(self._store.sources["generation"][self.index]),
+            replace(config, pmus=pmus),
+            tuple(
+                (BY_ARRIVAL if by_arrival else 0) | (MODIFIED if new.phasors != old.phasors else 0)
+                for new, old in zip(pmus, config.pmus, strict=True)
+            ),
+            tuple(pmu.nominal if deviation and pmu.format & FLOAT_FREQUENCY else 0 for pmu in pmus),
+        )
+
+    def unmatched(self) -> list[str]:
+        """The adjustments that name no phasor of this source: a misspelling would leave an angle wrong."""
+        phasors = [
+            (pmu.idcode, phasor.name) for pmu in (self.config.pmus if self.config else ()) for phasor in pmu.phasors
+        ]
+        ids = {idcode for idcode, _ in phasors}
+        return [
+            each.channel
+            for each in self.settings.adjust
+            if each.pmu in (None, *ids)
+            and not any(each.pmu in (None, i) and matches(name, each.channel) for i, name in phasors)
+        ]
+
+    def _adjusted(self, pmu: PmuConfig) -> PmuConfig:
+        """An adjustment is a change of scale and offset, which decoding applies anyway."""
+
+        def adjusted(phasor: PhasorChannel) -> PhasorChannel:
+            for each in self.settings.adjust:
+                if each.pmu in (None, pmu.idcode) and matches(phasor.name, each.channel):
+                    flags = CALIBRATED_MAGNITUDE * (each.magnitude != 1) | CALIBRATED_ANGLE * (each.angle != 0)
+                    phasor = replace(
+                        phasor,
+                        scale=phasor.scale * each.magnitude,
+                        angle_offset=phasor.angle_offset - math.radians(each.angle),
+                        modifications=phasor.modifications | flags,
+                    )
+            return phasor
+
+        if not (self.settings.adjust or self.settings.remap):
+            return pmu
+        return replace(
+            pmu,
+            idcode=self.settings.remap.get(pmu.idcode, pmu.idcode),
+            phasors=tuple(map(adjusted, pmu.phasors)),
+        )
+
+
+def matches(name: str, pattern: str) -> bool:
+    """A name, or a shell pattern such as ``V*``, in any letter case."""
+    name, pattern = name.casefold(), pattern.strip().casefold()
+    return name == pattern or fnmatchcase(name, pattern)

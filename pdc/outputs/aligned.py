@@ -1,0 +1,160 @@
+"""A C37.118 output of aligned frames, and how its layout changes under its clients.
+
+While no client is streaming, a new layout takes effect at once. Otherwise the old one goes on for
+the notice time with STAT bit 10 set, filled by name from whatever the sources now send. Then each
+client gets the new configuration, and after it the first new frame.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from pdc.alignment.aligner import TIME_BASE, Aligner
+from pdc.alignment.store import Store
+from pdc.alignment.tables import DELAY_HISTORY
+from pdc.alignment.timekeeper import Timekeeper
+from pdc.inputs.source import Source
+from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
+from pdc.outputs.selection import Keys, Selection
+from pdc.settings import Output
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.encoder import Encoder
+from protocol.c37118.slots import SECOND, describe_rate
+from protocol.c37118.status import CONFIG_CHANGE
+from protocol.formats.text import plural
+from protocol.kernels import Integers
+from protocol.log import log
+from protocol.transport.address import describe_ids
+from protocol.transport.stream import Stream
+
+
+class AlignedOutput:
+    def __init__(self, settings: Output, store: Store, timekeeper: Timekeeper, on_streams: Callable[[], None]) -> None:
+        """``on_streams`` is called when streams have come or gone."""
+        self._on_streams = on_streams
+        self.settings = settings
+        self.name = settings.url[0].endpoint
+        self.aligner = Aligner(store, timekeeper, policy_of(settings))
+        self.streams: dict[int, Stream] = {}
+        self.plan: Plan | None = None
+        self.delays: deque[float] = deque(maxlen=DELAY_HISTORY)
+        """Seconds from each slot's time stamp to its release."""
+        self._planner = Planner(settings)
+        self._sources: list[Source] = []
+        self._present = Keys([], [], [], [])
+        self._pending: Plan | None = None
+        self._changing: dict[int, slice] = {}  # the streams under notice, with their PMUs' columns
+        self._notice_ends: int | None = None
+        self._reported: set[str] = set()
+        self._stream(settings.first_idcode).header = "phasornet PDC. No source has sent its configuration yet."
+
+    def update(self, sources: Sequence[Source], now: int) -> None:
+        """The sources, or their configurations, have changed."""
+        self._sources = chosen_sources(self.settings, sources)
+        plan, self._present = self._planner.plan(self._sources) if self._sources else (None, Keys([], [], [], []))
+        for problem in plan.problems if plan else ():
+            if problem not in self._reported:
+                log.warning("%s", f"{self.name}: {problem}")
+        self._reported = set(plan.problems if plan else ())
+        self._pending, self._changing = None, {}
+        if plan and plan.streams and self.plan and (plan.streams, plan.keys) != (self.plan.streams, self.plan.keys):
+            self._pending, self._changing = plan, _changing_pmus(self.plan, plan)
+        if plan and plan.streams and not (self._pending and self._is_watched() and self.settings.notice):
+            self._adopt(plan)
+        elif self.plan:
+            if self._pending and self._notice_ends is None:
+                log.info(
+                    "%s: the layout changes in %g s, after the notice of STAT bit 10",
+                    self.name,
+                    self.settings.notice,
+                )
+            self._read_for(self.plan)
+        if not self._pending:
+            self._notice_ends = None
+
+    def advance(self, arrivals: Integers, now: int, read_until: int) -> None:
+        """A wait ends only once everything that arrived before its end has been read."""
+        if self.plan is None:
+            return
+        if len(arrivals):
+            self.aligner.note(arrivals, now)
+        if self._pending and not self._is_watched():
+            self._adopt(self._pending)
+        for stamp in self.aligner.release(read_until):
+            self.delays.append(time.time() - stamp.soc - stamp.fraction / TIME_BASE)
+            if any(stream.writers for stream in self.streams.values()):
+                values = self._selection.apply(self.aligner.values)
+                for pmus in self._changing.values():
+                    values.stat[:, pmus] |= CONFIG_CHANGE
+                frames = self._encoder.encode(stamp, values)
+                for stream, span in zip(self.streams.values(), self._encoder.spans, strict=True):
+                    if stream.writers:
+                        stream.publish(frames[span])
+            if self._pending:
+                self._notice_ends = self._notice_ends or now + round(self.settings.notice * SECOND)
+                if now >= self._notice_ends:
+                    self._adopt(self._pending)
+
+    def restart(self, now: int) -> None:
+        """The reference time has jumped. No client may see time go back, so each must connect afresh."""
+        if self.aligner.restart(now):
+            log.warning("%s: time went back, so the output starts again and its clients must reconnect", self.name)
+            for stream in self.streams.values():
+                stream.drop_clients()
+
+    def _is_watched(self) -> bool:
+        return any(self.streams[idcode].writers for idcode in self._changing)
+
+    def _adopt(self, plan: Plan) -> None:
+        old = {stream.idcode: stream for stream in self.plan.streams} if self.plan else {}
+        changed = [config for config in plan.streams if old.get(config.idcode) != config]
+        self.plan, self._pending, self._changing, self._notice_ends = plan, None, {}, None
+        for idcode in self.streams.keys() - {config.idcode for config in plan.streams}:
+            self.streams.pop(idcode).drop_clients()
+        if changed or len(old) != len(plan.streams):
+            self._encoder = Encoder(plan.streams)
+            summary = _summary(plan)
+            for config in changed:
+                stream = self._stream(config.idcode)
+                count = (stream.config.pmus[0].cfgcnt + 1) % 65536 if stream.config else 0
+                stream.reconfigure(
+                    replace(config, pmus=tuple(replace(pmu, cfgcnt=count) for pmu in config.pmus)) if count else config
+                )
+            for stream in self.streams.values():
+                stream.header = f"phasornet PDC: {summary}"
+            self._on_streams()
+            log.info("%s", f"{self.name}/{describe_ids(list(self.streams))}: {summary}")
+        self._read_for(plan)
+
+    def _read_for(self, plan: Plan) -> None:
+        self.aligner.configure([source.member for source in self._sources if source.member], plan.rate)
+        self._selection = Selection(plan.keys, self._present)
+
+    def _stream(self, idcode: int) -> Stream:
+        if idcode not in self.streams:
+            self.streams[idcode] = Stream(idcode)
+            self.streams[idcode].cfg3_only = self.settings.cfg3_only
+        return self.streams[idcode]
+
+
+def _changing_pmus(old: Plan, new: Plan) -> dict[int, slice]:
+    spans, first = {}, 0
+    for stream in old.streams:
+        if stream not in new.streams:
+            spans[stream.idcode] = slice(first, first + len(stream.pmus))
+        first += len(stream.pmus)
+    return spans
+
+
+def _summary(plan: Plan) -> str:
+    text = f"{plural(sum(len(stream.pmus) for stream in plan.streams), 'PMU')} at {describe_rate(plan.rate)}"
+    if len(plan.streams) == 1:
+        return text
+
+    def contents(stream: StreamConfig) -> str:
+        return f"stream {stream.idcode} has PMUs {stream.pmus[0].idcode} to {stream.pmus[-1].idcode}"
+
+    ids = describe_ids([stream.idcode for stream in plan.streams])
+    listed = ", ".join(map(contents, plan.streams[:20])) + (", and so on" if len(plan.streams) > 20 else "")
+    return f"{text}. They are too many for one frame, so the output continues on IDCODEs {ids}: {listed}"

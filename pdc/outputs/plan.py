@@ -1,0 +1,223 @@
+"""What an output publishes of its sources, and in which streams. No I/O."""
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from pdc.alignment.aligner import TIME_BASE, Policy, is_faster
+from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
+from pdc.inputs.source import Source, matches
+from pdc.outputs.selection import Keys
+from pdc.settings import Output
+from protocol.c37118 import config as c37
+from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, StreamConfig
+from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size
+from protocol.c37118.frames import ENVELOPE_SIZE, MAX_FRAME_SIZE, MAX_IDCODE
+from protocol.c37118.slots import per_second
+from protocol.formats.text import numbered
+
+_MAX_DATAGRAM = 65507
+
+
+@dataclass(frozen=True)
+class Plan:
+    rate: int
+    streams: tuple[StreamConfig, ...]
+    keys: Keys
+    problems: tuple[str, ...]
+
+
+def policy_of(settings: Output) -> Policy:
+    return Policy(
+        settings.wait,
+        settings.wait_from == "stamp",
+        settings.upsample == "interpolate",
+        settings.downsample == "filter",
+    )
+
+
+def chosen_sources(settings: Output, sources: Iterable[Source]) -> list[Source]:
+    wanted = None if settings.pmus is None else set(settings.pmus)
+    configured = ((source, source.member) for source in sources if source.member)
+    return [
+        source
+        for source, member in configured
+        if wanted is None or any(pmu.idcode in wanted for pmu in member.config.pmus)
+    ]
+
+
+class Offer(NamedTuple):
+    """One PMU of a source."""
+
+    key: Hashable
+    source: Source
+    pmu: PmuConfig
+    rate: int
+    phasors: Sequence[Hashable]
+    analogs: Sequence[Hashable]
+    digitals: Sequence[Hashable]
+
+
+def offers_of(source: Source) -> list[Offer]:
+    assert source.member
+    config, offers = source.member.config, []
+    keys = numbered((source.url, pmu.idcode, pmu.station) for pmu in config.pmus)
+    for key, pmu in zip(keys, config.pmus, strict=True):
+        phasors = numbered((key, phasor.name, phasor.is_current) for phasor in pmu.phasors)
+        analogs = numbered((key, analog.name) for analog in pmu.analogs)
+        digitals = numbered((key, word.names) for word in pmu.digitals)
+        offers.append(Offer(key, source, pmu, config.rate, phasors, analogs, digitals))
+    return offers
+
+
+def keys_of(offers: Sequence[Offer]) -> Keys:
+    return Keys(
+        [offer.key for offer in offers],
+        [key for offer in offers for key in offer.phasors],
+        [key for offer in offers for key in offer.analogs],
+        [key for offer in offers for key in offer.digitals],
+    )
+
+
+class Planner:
+    """Remembers each source's share of the plan, so that one source's change costs little in a large fleet."""
+
+    def __init__(self, settings: Output) -> None:
+        self._settings = settings
+        self._wanted = None if settings.pmus is None else set(settings.pmus)
+        self._rename = {old.strip().casefold(): new for old, new in settings.rename.items()}
+        self._shares: dict[tuple[Source, int, int], tuple[list[Offer], list[Offer]]] = {}
+
+    def plan(self, sources: Sequence[Source]) -> tuple[Plan, Keys]:
+        """The plan, and the keys of the sources' own columns."""
+        members = [source.member for source in sources if source.member]
+        rate = self._settings.rate or max((member.config.rate for member in members), key=per_second)
+        known, self._shares = self._shares, {}
+        for source, member in zip(sources, members, strict=True):
+            key = source, member.generation, rate
+            self._shares[key] = known.get(key) or self._share(source, rate)
+        offered = [offer for share, _ in self._shares.values() for offer in share]
+        chosen = [offer for _, share in self._shares.values() for offer in share]
+        problems = self._problems(offered, chosen, rate)
+        streams, fitted = self._pack(chosen, rate, problems)
+        return Plan(rate, streams, keys_of(fitted), tuple(problems)), keys_of(offered)
+
+    def _share(self, source: Source, rate: int) -> tuple[list[Offer], list[Offer]]:
+        offers = offers_of(source)
+        chosen = [
+            self._published(offer, rate) for offer in offers if self._wanted is None or offer.pmu.idcode in self._wanted
+        ]
+        return offers, chosen
+
+    def _published(self, offer: Offer, rate: int) -> Offer:
+        settings, pmu = self._settings, offer.pmu
+        method = policy_of(settings).method(offer.rate, rate)
+        thinned = c37.DOWN_SAMPLED_BY_PICKING if is_faster(offer.rate, rate) else 0
+        flags = {FILTER: c37.DOWN_SAMPLED_BY_FILTER, INTERPOLATE: c37.INTERPOLATED}.get(method, thinned)
+
+        def phasor(old: PhasorChannel) -> PhasorChannel:
+            largest = settings.max_current if old.is_current else settings.max_voltage
+            scale = c37.integer_scale(largest) if largest and settings.format == "integer" else 1.0
+            name = self._name(old.name, pmu)
+            return PhasorChannel(
+                name, old.is_current, scale, 0.0, old.component, old.modifications | flags, old.user_flags
+            )
+
+        phasors = [i for i, channel in enumerate(pmu.phasors) if self._selects(pmu, channel.name)]
+        analogs = [i for i, channel in enumerate(pmu.analogs) if self._selects(pmu, channel.name)]
+        digitals = [i for i, word in enumerate(pmu.digitals) if any(self._selects(pmu, name) for name in word.names)]
+        published = replace(
+            pmu,
+            station=self._name(pmu.station),
+            # CFG-2 has no scale for an integer analog, so analogs stay floats.
+            format=c37.format_bits(settings.format, settings.coordinates) | c37.FLOAT_ANALOGS,
+            phasors=tuple(phasor(pmu.phasors[i]) for i in phasors),
+            analogs=tuple(
+                AnalogChannel(self._name(a.name, pmu), kind=a.kind, user_factor=a.user_factor)
+                for a in map(pmu.analogs.__getitem__, analogs)
+            ),
+            digitals=tuple(
+                replace(w, names=tuple(self._name(n, pmu) for n in w.names))
+                for w in map(pmu.digitals.__getitem__, digitals)
+            ),
+            cfgcnt=0,
+        )
+        return offer._replace(
+            pmu=published,
+            phasors=[offer.phasors[i] for i in phasors],
+            analogs=[offer.analogs[i] for i in analogs],
+            digitals=[offer.digitals[i] for i in digitals],
+        )
+
+    def _selects(self, pmu: PmuConfig, name: str) -> bool:
+        patterns = self._settings.channels
+        return patterns is None or any(matches(each, pattern) for pattern in patterns for each in _spellings(name, pmu))
+
+    def _name(self, name: str, pmu: PmuConfig | None = None) -> str:
+        for spelling in (_spellings(name, pmu) if pmu else [name]) if self._rename else ():
+            if spelling.casefold() in self._rename:
+                return self._rename[spelling.casefold()]
+        return name
+
+    def _problems(self, offered: list[Offer], chosen: list[Offer], rate: int) -> list[str]:
+        problems, owners, policy = [], dict[int, Offer](), policy_of(self._settings)
+        for offer in chosen:
+            idcode = offer.pmu.idcode
+            if (owner := owners.setdefault(idcode, offer)) is not offer:
+                problems.append(
+                    f"PMU id {idcode} clashes: {owner.source.url} and {offer.source.url} both have it. "
+                    "Both are published; "
+                    f"to tell them apart, remap one by adding ?remap={idcode}:NEW to its address"
+                )
+            if offer.rate > 0 and rate % offer.rate and offer.rate % rate and policy.method(offer.rate, rate) == PICK:
+                problems.append(
+                    f"PMUs at {offer.rate} frames/s share only {math.gcd(rate, offer.rate)} instants a second "
+                    f"with an output at {rate}, "
+                    'and are absent from the rest; give them an output of their own, or set upsample = "interpolate"'
+                )
+        if self._settings.channels or self._rename:
+            names = {
+                each.casefold() for o in offered for name in o.pmu.channel_names for each in _spellings(name, o.pmu)
+            }
+            unused = [p for p in self._settings.channels or () if not any(matches(name, p) for name in names)]
+            unused += self._rename.keys() - names - {offer.pmu.station.casefold() for offer in offered}
+            problems += [f"{name!r} matches no name of the sources so far" for name in unused]
+        return list(dict.fromkeys(problems))
+
+    def _pack(
+        self, chosen: list[Offer], rate: int, problems: list[str]
+    ) -> tuple[tuple[StreamConfig, ...], list[Offer]]:
+        """Fill each stream in source order, until its configuration or its data frame would be too long."""
+        settings = self._settings
+        by_udp = any(address.scheme.startswith("udp") or address.data for address in settings.url)
+        room = (_MAX_DATAGRAM if by_udp else MAX_FRAME_SIZE) - (ENVELOPE_SIZE if settings.cfg3_only else CFG2_OVERHEAD)
+        groups: list[list[PmuConfig]] = []
+        fitted, left = [], 0
+        for offer in chosen:
+            size = offer.pmu.block_size if settings.cfg3_only else cfg2_block_size(offer.pmu)
+            if size > room:
+                problems.append(
+                    f"PMU {offer.pmu.idcode} is left out: one stream cannot hold it; set cfg3_only, or choose channels"
+                )
+                continue
+            if size > left:
+                if settings.first_idcode + len(groups) > MAX_IDCODE:
+                    problems.append(
+                        f"PMUs from {offer.pmu.idcode} on are left out: there is no IDCODE after {MAX_IDCODE}"
+                    )
+                    break
+                groups.append([])
+                left = room
+            groups[-1].append(offer.pmu)
+            fitted.append(offer)
+            left -= size
+        streams = (
+            StreamConfig(settings.first_idcode + i, rate, tuple(pmus), TIME_BASE) for i, pmus in enumerate(groups)
+        )
+        return tuple(streams), fitted
+
+
+def _spellings(name: str, pmu: PmuConfig) -> list[str]:
+    """A channel can be named with its PMU's id or station before it, the most particular first."""
+    return [f"{pmu.idcode}/{name}", f"{pmu.station}/{name}", name]

@@ -1,0 +1,1 @@
+"""Frames and reports for a terminal or a file."""

@@ -1,0 +1,52 @@
+"""Write the data frames of a capture, in bounded memory."""
+
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+from pdc.printing.styles import FrameStyle, choose
+from pdc.printing.writers import PerConfig, open_writer
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch, Decoder
+from protocol.c37118.receiver import DataFrame
+from protocol.errors import InputError
+from protocol.formats.capture import Capture
+from protocol.log import log
+
+_BATCH_BYTES = 2**16
+
+
+def print_capture(path: Path, style: FrameStyle | None, output: Path | None) -> None:
+    style = choose(FrameStyle, style, output)
+    if output and output.exists() and path.exists() and output.samefile(path):
+        raise InputError(f"{output} is the capture itself")
+    capture = Capture(path)
+    batches = _batches(capture)
+    first = next(batches, None)
+    if first is None:
+        raise capture.no_data()
+    with open_writer(style, output) as writer:
+        if style is FrameStyle.CSV and path.is_file():  # A first pass gives one header for the whole file.
+            declare = PerConfig(writer.declare)
+            for _, event in Capture(path):
+                if isinstance(event, DataFrame):
+                    declare(event.config)
+        for batch in chain([first], batches):
+            writer.write(batch)
+    for problem in capture.problems():
+        log.warning("%s", f"{path}: skipped {problem}")
+
+
+def _batches(capture: Capture) -> Iterator[Batch]:
+    decoders = PerConfig(Decoder)
+    config: StreamConfig | None = None
+    frames = bytearray()
+    for _, event in capture:
+        if isinstance(event, DataFrame):
+            if config and (event.config is not config or len(frames) >= _BATCH_BYTES):
+                yield decoders(config).decode(frames)
+                frames = bytearray()
+            config = event.config
+            frames += event.raw
+    if config:
+        yield decoders(config).decode(frames)

@@ -1,0 +1,208 @@
+"""The probe's and the concentrator's reports, as JSON or as tables."""
+
+import io
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from pdc.printing.styles import ReportStyle, choose, opened
+from protocol.c37118.slots import describe_rate
+from protocol.formats.text import describe_seconds, number, plural, printable
+
+Report = dict[str, Any]
+Tables = Callable[[Report], Iterator[RenderableType]]
+
+_WIDE = 200  # for a file or a pipe, where nothing should be cut
+_NOTED = (
+    "duplicate",
+    "off_grid",
+    "implausible",
+    "truncated",
+    "no_config",
+    "wrong_size",
+    "flat_lined",
+    "out_of_range",
+)
+
+
+@contextmanager
+def report_writer(style: ReportStyle | None, path: Path | None) -> Iterator[Callable[[Report, Tables], None]]:
+    style = choose(ReportStyle, style, path)
+
+    def write(report: Report, tables: Tables) -> None:
+        if style is ReportStyle.JSON:
+            file.write(json.dumps(report, indent=2).encode() + b"\n")
+        elif not path and sys.stdout.isatty():
+            Console().print(*tables(report), sep="\n")
+        else:
+            text = io.StringIO()
+            Console(file=text, width=_WIDE, soft_wrap=True).print(*tables(report), sep="\n")
+            file.write("".join(line.rstrip() + "\n" for line in text.getvalue().splitlines()).encode())
+
+    with opened(path) as file:
+        yield write
+
+
+def _text(value: object, style: str = "") -> Text:
+    """A device's words are never read as markup."""
+    return Text(printable(str(value)), style)
+
+
+def _table(headings: list[str], rows: list[list[Text]], left: set[str]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, header_style="bold")
+    for heading in headings:
+        table.add_column(heading, justify="left" if heading in left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _facts(facts: dict[str, object]) -> Table:
+    grid = Table.grid(padding=(0, 2))
+    for name, value in facts.items():
+        grid.add_row(Text(name, "bold"), _text(value))
+    return grid
+
+
+def _count(count: int) -> Text:
+    return _text(f"{count:,}", "yellow" if count else "dim")
+
+
+def probe_tables(report: Report) -> Iterator[RenderableType]:
+    verdict = ("sends data", "bold green") if report["ok"] else ("failed", "bold red")
+    yield Text.assemble(_text(report["url"], "bold"), " ", verdict, "\n")
+    if config := report["config"]:
+        rate = describe_rate(config["rate"])
+        facts = {
+            "Stream": f"IDCODE {config['stream']}, {rate}, TIME_BASE {config['time_base']}, from {config['frame']}"
+        }
+        if report["header"]:
+            facts["Header"] = report["header"][:300]
+        if report["ok"]:
+            delay = {name: describe_seconds(seconds) for name, seconds in report["delay"].items()}
+            facts |= {
+                "Received": (
+                    f"{plural(report['received'], 'frame')}, at {number(report['actual_rate'], '.2f')} frames/s"
+                ),
+                "Loss": (
+                    f"{report['missing']:,} missing, {report['duplicate']:,} repeated, "
+                    f"{report['bad_crc']:,} with a bad CRC"
+                ),
+                "Delay": f"median {delay['p50']}, 99th percentile {delay['p99']}, most {delay['max']}",
+                "Clock offset": (
+                    f"{describe_seconds(report['clock_offset'])} from this machine's, the least delay included"
+                ),
+                "Time quality": report["time_quality"],
+                "Latest frame": report["latest"]["time"],
+            }
+        yield _facts(dict(facts))
+        latest = report["latest"]["pmus"] if report["ok"] else []
+        for position, pmu in enumerate(config["pmus"]):
+            yield from _probed_pmu(pmu, latest[position] if len(latest) == len(config["pmus"]) else None)
+        yield Text()
+    for finding in report["findings"]:
+        yield _text(f"! {finding}", "yellow" if report["ok"] else "red")
+    if not report["findings"]:
+        yield Text("Nothing looks wrong.", "green")
+
+
+def _probed_pmu(pmu: Report, values: Report | None) -> Iterator[RenderableType]:
+    yield Text.assemble(
+        "\n", _text(f"PMU {pmu['id']}  {pmu['station']}", "bold"), f"  {pmu['nominal']} Hz; {pmu['format']}"
+    )
+    if values is None:
+        yield _text(", ".join(channel["name"] for channel in pmu["phasors"] + pmu["analogs"]))
+        return
+    rows = [["STAT", f"0x{values['stat']:04X}", values["status"]]]
+    rows.append(["Frequency", f"{number(values['frequency'], '.4f')} Hz", f"{number(values['rocof'], '+.3f')} Hz/s"])
+    for channel, phasor in zip(pmu["phasors"], values["phasors"], strict=False):
+        rows.append(
+            [
+                phasor["name"],
+                f"{number(phasor['magnitude'], ',.2f')} {channel['unit']}",
+                f"{number(phasor['angle'], '+.2f')}°",
+            ]
+        )
+    rows += [[analog["name"], number(analog["value"], ".6g"), ""] for analog in values["analogs"]]
+    rows += [
+        [f"Digital {i}", "-" if word is None else f"0x{word:04X}", ""] for i, word in enumerate(values["digitals"], 1)
+    ]
+    grid = Table.grid(padding=(0, 2))
+    for justify in ("left", "right", "left"):
+        grid.add_column(justify=justify)
+    for name, value, remark in rows:
+        grid.add_row(_text(f"  {name}"), _text(value), _text(remark))
+    yield grid
+
+
+def status_tables(report: Report) -> Iterator[RenderableType]:
+    sources = report["sources"]
+    streaming = sum(source["state"] == "streaming" for source in sources)
+    reference = "this machine's clock" if report["time_reference"] == "host" else report["time_reference"]
+    summary = (
+        f"{streaming:,} of {plural(len(sources), 'source')} streaming; up for {describe_seconds(report['uptime'])}; "
+        f"time from {reference}"
+    )
+    yield _text(summary, "bold")
+    yield Text()
+    headings = ["ID", "Station", "State", "Received", "Missing", "Late", "Bad CRC", "p99 delay", "Clock"]
+    yield _table(headings, list(map(_source_row, sources)), {"Station", "State"})
+    notes = [(source["url"], _notes(source)) for source in sources] + [
+        (port["url"], _port_notes(port)) for port in report["ports"]
+    ]
+    notes += [(output["url"], output.get("problems", [])) for output in report["outputs"]]
+    yield Text()
+    headings = ["Output", "PMUs", "Rate", "Wait", "Clients", "Sent", "Incomplete", "Cut off"]
+    yield _table(headings, list(map(_output_row, report["outputs"])), {"Output"})
+    yield Text()
+    for url, words in notes:
+        if words:
+            yield _text(f"! {url}: {'; '.join(words)}", "yellow")
+    if report["suggested_wait"] is not None:
+        yield Text(f"Suggested wait: {report['suggested_wait']:g} s, from the spread of the recent delays.")
+
+
+def _source_row(source: Report) -> list[Text]:
+    pmus, offset = source["pmus"], source["clock_offset"]
+    station = (pmus[0]["station"] + (f" +{len(pmus) - 1}" if len(pmus) > 1 else "")) if pmus else "-"
+    return [
+        _text(source["id"]),
+        _text(station),
+        _text(source["state"].replace("_", " "), "green" if source["state"] == "streaming" else "bold red"),
+        _text(f"{source['received']:,}"),
+        *(_count(source[name]) for name in ("missing", "late", "bad_crc")),
+        _text(describe_seconds(source["delay"]["p99"]) if source["delay"] else "-"),
+        _text("-" if offset is None else describe_seconds(offset)),
+    ]
+
+
+def _notes(source: Report) -> list[str]:
+    counts = [f"{source[name]:,} {name.replace('_', ' ')}" for name in (*_NOTED, "reconnections") if source[name]]
+    return ([source["reason"]] if source["reason"] else []) + ([", ".join(counts)] if counts else [])
+
+
+def _port_notes(port: Report) -> list[str]:
+    return [f"{count:,} {name.replace('_', ' ')}" for name, count in port.items() if name != "url" and count]
+
+
+def _output_row(output: Report) -> list[Text]:
+    streams = output["streams"]
+    ids = f"/{streams[0]}" + (f"-{streams[-1]}" if len(streams) > 1 else "") if streams else ""
+    wait = f"{output['wait']:g} s" if "wait" in output else "none"
+    return [
+        _text(output["url"] + ids),
+        *(_text(output.get(name) or "-") for name in ("pmus", "rate")),
+        _text(wait),
+        _text(output["clients"]),
+        _text(f"{output['sent']:,}"),
+        _count(output.get("incomplete", 0)),
+        _count(output["cut_off"]),
+    ]

@@ -1,0 +1,55 @@
+"""The forms that output can take, and opening its destination."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import BinaryIO, TypeVar
+
+from protocol.errors import InputError, PhasornetError, describe
+
+
+class FrameStyle(StrEnum):
+    TABLE = "table"
+    JSONL = "jsonl"
+    CSV = "csv"
+
+
+class ReportStyle(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+
+
+S = TypeVar("S", FrameStyle, ReportStyle)
+
+_EXTENSIONS = {".txt": "table", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".json": "json"}
+
+
+def choose(styles: type[S], style: S | None, output: Path | None) -> S:
+    """The style that a file's extension names, or else the one that was asked for."""
+    known = {extension: styles(name) for extension, name in _EXTENSIONS.items() if name in list(styles)}
+    named = known.get(output.suffix.lower()) if output else None
+    if named and style and named is not style:
+        raise InputError(f"--format {style} does not agree with the extension of {output}")
+    if output and not (named or style):
+        raise InputError(f"{output}: name the file {', '.join(known)}, or give --format")
+    return named or style or styles("table")
+
+
+@contextmanager
+def opened(path: Path | None) -> Iterator[BinaryIO]:
+    """A file to write, or standard output."""
+    try:
+        file = path.open("wb") if path else sys.stdout.buffer
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {describe(error)}") from None
+    try:
+        try:
+            yield file
+        finally:
+            file.close() if path else file.flush()
+    except OSError as error:
+        if isinstance(error, BrokenPipeError | PhasornetError):
+            raise
+        raise PhasornetError(f"cannot write {path or 'the output'}: {describe(error)}") from None

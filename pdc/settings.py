@@ -1,0 +1,164 @@
+"""The settings of ``pdc run``."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from pdc.alignment.store import MAX_RATE
+from protocol.errors import InputError
+from protocol.formats.settings import Lower, Many, Settings, load
+from protocol.transport.address import Address, parse_endpoint, parse_ids, parse_output, parse_source
+from protocol.transport.fields import Idcode, Name, OutputUrl, SourceUrl
+
+DEFAULT_ADDRESS = "tcp://127.0.0.1:4714/1"
+MAX_SOURCES = 20_000
+MAX_OUTPUTS = 64
+
+Wait = Annotated[float, Field(ge=0, le=60)]
+WaitFrom = Lower[Literal["arrival", "stamp"]]
+Notice = Annotated[float, Field(ge=0, le=3600)]
+FullScale = Annotated[float, Field(ge=1, le=5e6)]
+
+
+def _ids(value: object) -> object:
+    """Ids as a list, as text such as "1-20,25", or a list of both."""
+    items = value if isinstance(value, list) else [value]
+    return [idcode for item in items for idcode in (parse_ids(item) if isinstance(item, str) else [item])]
+
+
+def _rate(rate: int) -> int:
+    if rate == 0:
+        raise ValueError("give frames per second, or minus the seconds per frame, not 0")
+    return rate
+
+
+class Adjustment(Settings):
+    channel: Name = "*"
+    pmu: Annotated[int, Field(ge=0, le=65535)] | None = None
+    angle: Annotated[float, Field(ge=-360, le=360)] = 0
+    magnitude: Annotated[float, Field(gt=0, le=1e9)] = 1
+
+
+class Input(Settings):
+    url: SourceUrl
+    backup: Annotated[Many[SourceUrl], Field(max_length=8)] = []
+    remap: dict[Annotated[int, Field(ge=0, le=65535)], Idcode] = {}
+    place: Lower[Literal["stamp", "arrival"]] = "stamp"
+    frequency: Lower[Literal["absolute", "deviation"]] = "absolute"
+    adjust: Many[Adjustment] = []
+
+    @model_validator(mode="after")
+    def _backups_match(self) -> Self:
+        for backup in self.backup:
+            if not self.url.ids or backup.ids != self.url.ids:
+                raise ValueError(
+                    f"{backup} is a second path to the same streams, so it needs the same IDCODEs as {self.url}"
+                )
+        return self
+
+
+class Output(Settings):
+    url: Many[OutputUrl]
+    pmus: Annotated[list[int], BeforeValidator(_ids)] | None = None
+    channels: Many[Name] | None = None
+    rename: dict[str, Name] = {}
+    format: Lower[Literal["float", "integer"]] = "float"
+    coordinates: Lower[Literal["polar", "rectangular"]] = "polar"
+    max_voltage: FullScale | None = None
+    max_current: FullScale | None = None
+    rate: Annotated[int, Field(ge=-3600, le=MAX_RATE), AfterValidator(_rate)] | None = None
+    downsample: Lower[Literal["pick", "filter"]] = "pick"
+    upsample: Lower[Literal["absent", "interpolate"]] = "absent"
+    wait: Wait = 0.1
+    wait_from: WaitFrom = "arrival"
+    notice: Notice = 2.0
+    cfg3_only: bool = False
+    forward: bool = False
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not self.url:
+            raise ValueError("url needs an address")
+        if self.forward:
+            if extra := self.model_fields_set - {"url", "forward", "pmus"}:
+                raise ValueError(f"a forwarding output passes frames on as they are, so it has no {min(extra)!r}")
+        elif len({address.ids[:1] or (1,) for address in self.url}) > 1:
+            raise ValueError("the addresses of one output need the same IDCODE")
+        if self.format == "integer" and not (self.max_voltage and self.max_current):
+            raise ValueError("integer phasors need a scale: set max_voltage and max_current")
+        return self
+
+    @property
+    def first_idcode(self) -> int:
+        return (self.url[0].ids or (1,))[0]
+
+
+class Concentration(Settings):
+    wait: Wait = 0.1
+    wait_from: WaitFrom = "arrival"
+    notice: Notice = 2.0
+    clock_tolerance: Annotated[float, Field(ge=0.5, le=600)] = 5.0
+    http: Annotated[Address, BeforeValidator(parse_endpoint)] | None = None
+    input: Annotated[Many[Input], Field(max_length=MAX_SOURCES)] = []
+    output: Annotated[Many[Output], Field(max_length=MAX_OUTPUTS)] = []
+
+
+def load_concentration(
+    path: Path | None = None,
+    *,
+    connect: list[str] | None = None,
+    serve: list[str] | None = None,
+    **flags: Any,
+) -> Concentration:
+    """``connect`` and ``serve`` replace the file's inputs and outputs."""
+    settings = load(Concentration, path, flags)
+    place = f"{path}: " if path else ""
+    inputs = [Input(url=parse_source(url)) for url in connect] if connect else settings.input
+    outputs = settings.output
+    if serve or not outputs:
+        outputs = _outputs_at([parse_output(url) for url in serve or [DEFAULT_ADDRESS]], outputs)
+    if not inputs:
+        raise InputError(
+            f"{place}there is no source: give --connect tcp://HOST:4712/IDCODE, or an [[input]] in a settings file"
+        )
+    if sum(max(len(each.url.ids), 1) for each in inputs if not each.url.listens) > MAX_SOURCES:
+        raise InputError(f"{place}there are over {MAX_SOURCES:,} sources, which is the limit")
+    inputs = [single for each in inputs for single in _split(each)]
+    seen: set[str] = set()
+    for address in (address for each in inputs for address in (each.url, *each.backup)):
+        if str(address) in seen:
+            raise InputError(f"{place}{address} is listed twice as a source")
+        seen.add(str(address))
+    forced = {key for key, value in flags.items() if value is not None}
+    for number, output in enumerate(outputs):
+        inherited = {"wait", "wait_from", "notice"} - (output.model_fields_set - forced)
+        outputs[number] = output.model_copy(update={key: getattr(settings, key) for key in inherited})
+    return settings.model_copy(update={"input": inputs, "output": outputs})
+
+
+def _outputs_at(addresses: list[Address], listed: list[Output]) -> list[Output]:
+    """Addresses with one IDCODE share an output, and so its work. A file's only output keeps its other settings."""
+    groups: dict[tuple[int, ...], list[Address]] = {}
+    for address in addresses:
+        groups.setdefault(address.ids[:1] or (1,), []).append(address)
+    if len(listed) == 1:
+        return [listed[0].model_copy(update={"url": group}) for group in groups.values()]
+    return [Output(url=group) for group in groups.values()]
+
+
+def _split(entry: Input) -> list[Input]:
+    """One input for each dialled stream, or for each listening address."""
+    entry = entry.model_copy(update={"remap": dict(entry.url.remap) | entry.remap})
+    if entry.url.listens and not entry.backup:
+        return [entry]
+    return [
+        entry.model_copy(
+            update={
+                "url": replace(entry.url, ids=(i,)),
+                "backup": [replace(b, ids=(i,)) for b in entry.backup],
+            }
+        )
+        for i in entry.url.ids
+    ]

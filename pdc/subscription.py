@@ -1,0 +1,178 @@
+"""``pdc.subscribe``: frames for a ``for`` loop or an ``async for`` loop.
+
+The network runs in a thread of its own, so it keeps up while the caller computes, and it does not
+matter whether the caller has an event loop.
+"""
+
+import asyncio
+import threading
+import weakref
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Self
+
+from pdc.frame import Catalogue, Frame
+from pdc.subscriber import Subscriber
+from pdc.warmup import warm_decoder
+from protocol.c37118.decoder import Batch
+from protocol.log import log
+from protocol.runner import new_loop
+from protocol.transport.address import Address, parse_source
+
+MAX_QUEUED_BYTES = 256 * 2**20
+"""Frames waiting for the caller: about 25 s of 1,000 PMUs. Past it the oldest are dropped, and counted."""
+_FRAME_OVERHEAD = 1500
+
+
+class _Feed:
+    """The thread's half. It does not refer to the subscription, which can so be collected and close it."""
+
+    def __init__(self, address: Address, timeout: float | None) -> None:
+        self.subscriber = Subscriber(address, self._queue)
+        self.dropped = 0
+        self.changed = threading.Condition()
+        self.wakers: list[Callable[[], object]] = []
+        self.ended = False
+        self._address = address
+        self._error: BaseException | None = None
+        self._frames: deque[tuple[Frame, int]] = deque()
+        self._size = 0
+        self._catalogues: dict[int, Catalogue] = {}
+        self._cancel: Callable[[], object] = lambda: None
+        self.thread = threading.Thread(
+            target=self._run, args=(timeout,), name=f"subscription to {address}", daemon=True
+        )
+        self.thread.start()
+
+    def take(self) -> Frame | None:
+        """Call it with ``changed`` held."""
+        if self._frames:
+            frame, size = self._frames.popleft()
+            self._size -= size
+            return frame
+        if self._error:
+            error, self._error = self._error, None
+            raise error
+        return None
+
+    def stop(self) -> None:
+        with self.changed, suppress(RuntimeError):  # Its loop may have closed already.
+            self.ended = True
+            self._frames.clear()
+            self._notify()
+            self._cancel()
+
+    def _run(self, timeout: float | None) -> None:
+        async def receive() -> None:
+            with self.changed:
+                if self.ended:
+                    return
+                task = asyncio.ensure_future(self.subscriber.run(timeout))
+                self._cancel = partial(asyncio.get_running_loop().call_soon_threadsafe, task.cancel)
+            await task
+
+        try:
+            warm_decoder()
+            with suppress(asyncio.CancelledError), asyncio.Runner(loop_factory=new_loop) as runner:
+                runner.run(receive())
+        except Exception as error:
+            self._error = error
+        with self.changed:
+            self.ended = True
+            self._notify()
+
+    def _queue(self, batch: Batch) -> None:
+        config = batch.config
+        if config.idcode not in self._catalogues or self._catalogues[config.idcode].config is not config:
+            self._catalogues[config.idcode] = Catalogue(config)
+        size = _FRAME_OVERHEAD + 4 * config.data_size // 2
+        with self.changed:
+            if self.ended:
+                return
+            self._frames += [
+                (Frame(self._catalogues[config.idcode], batch, row), size) for row in range(len(batch.time))
+            ]
+            self._size += size * len(batch.time)
+            while self._size > MAX_QUEUED_BYTES:
+                self.take()
+                self.dropped += 1
+                log.warning("%s: the program reads too slowly, so the oldest frames are being dropped", self._address)
+            self._notify()
+
+    def _notify(self) -> None:
+        self.changed.notify_all()
+        while self.wakers:
+            with suppress(RuntimeError):  # The caller's loop has closed.
+                self.wakers.pop()()
+
+
+class Subscription:
+    """Iterate over it, with ``for`` or ``async for``. It ends when closed, or when nothing refers to it."""
+
+    def __init__(self, url: str, timeout: float | None) -> None:
+        self._feed = _Feed(parse_source(url), timeout)
+        weakref.finalize(self, self._feed.stop)
+
+    @property
+    def missed(self) -> int:
+        """Frames that never came, judging by the time stamps, and those dropped because the caller was too slow."""
+        return self._feed.subscriber.missed + self._feed.dropped
+
+    def close(self) -> None:
+        self._feed.stop()
+        self._feed.thread.join()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Frame:
+        feed = self._feed
+        with feed.changed:
+            while (frame := feed.take()) is None:
+                if feed.ended:
+                    raise StopIteration
+                feed.changed.wait()
+        return frame
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Frame:
+        feed = self._feed
+        while True:
+            arrived = asyncio.Event()
+            waker = partial(asyncio.get_running_loop().call_soon_threadsafe, arrived.set)
+            with feed.changed:
+                if (frame := feed.take()) is not None:
+                    return frame
+                if feed.ended:
+                    raise StopAsyncIteration
+                feed.wakers.append(waker)
+            try:
+                await arrived.wait()
+            finally:
+                with feed.changed, suppress(ValueError):
+                    feed.wakers.remove(waker)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.to_thread(self.close)
+
+
+def subscribe(url: str, *, timeout: float | None = 10.0) -> Subscription:
+    """The frames of a PMU or a PDC, such as ``tcp://127.0.0.1:4714/1``.
+
+    Iterating raises ``protocol.NetworkError`` if nothing answers in the first ``timeout`` seconds.
+    After that a lost connection is logged and dialled again.
+    """
+    return Subscription(url, timeout)

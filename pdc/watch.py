@@ -1,0 +1,112 @@
+"""Turn the kernels' counters into log lines that name the PMU and the likely cause."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdc.alignment.store import Store
+from pdc.diagnosis import implausible_values
+from pdc.inputs.source import Source
+from pdc.outputs.aligned import AlignedOutput
+from protocol.c37118.decoder import Decoder
+from protocol.c37118.slots import SECOND
+from protocol.formats.text import describe_seconds, plural
+from protocol.log import log
+
+_WATCHED = ("implausible", "off_grid", "out_of_range")
+_INTERVAL = 4  # ticks between looks at the outputs
+
+
+class Watch:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._ticks = 0
+        self._seen = {name: np.zeros(0, np.int64) for name in _WATCHED}
+        self._lost: dict[tuple[int, str], Counter[int]] = {}
+        self._skipped: dict[int, int] = {}
+        self._said: set[tuple[Source, object, str]] = set()
+
+    def report(self, sources: Sequence[Source], outputs: Sequence[AlignedOutput]) -> None:
+        self._ticks += 1
+        table = self._store.sources
+        risen = {}
+        for name in _WATCHED:
+            seen, self._seen[name] = self._seen[name], table[name].copy()
+            risen[name] = np.flatnonzero(table[name] > np.pad(seen, (0, len(table) - len(seen)))).tolist()
+        if any(risen.values()):
+            by_index = {source.index: source for source in sources}
+            for name, indexes in risen.items():
+                for source in filter(None, map(by_index.get, indexes)):
+                    self._explain(source, name)
+        if not self._ticks % _INTERVAL:
+            self._report_losses(sources, outputs)
+
+    def report_reference(self, leader: Source | None) -> None:
+        if leader is None:
+            log.info("%s is the time reference again", "this machine's clock")
+        else:
+            log.warning(
+                "%s is followed as the time reference: no source agrees with this machine's clock, and this one is %s",
+                leader,
+                self._offset(leader, "host_base"),
+            )
+
+    def _offset(self, source: Source, base: str) -> str:
+        seconds = (int(self._store.sources["skew"][source.index]) - int(self._store.clocks[base][0])) / SECOND
+        return f"{describe_seconds(abs(seconds))} {'ahead' if seconds > 0 else 'behind'}"
+
+    def _explain(self, source: Source, counter: str) -> None:
+        if counter == "implausible":
+            if not self._store.sources["plausible"][source.index]:
+                advice = 'check its time source, or set place = "arrival"'
+                log.warning("%s is marked absent: its clock is %s; %s", source, self._offset(source, "base"), advice)
+            return
+        # These come from how a device is set up, so once for each configuration is enough.
+        said = source, source.member and source.member.generation, counter
+        if said in self._said:
+            return
+        if len(self._said) > 100_000:
+            self._said.clear()
+        if counter == "off_grid":
+            log.warning("%s stamps frames off the reporting grid; each goes in the nearest slot", source)
+        elif causes := self._out_of_range(source):
+            log.warning("%s sends values out of range under a good STAT: %s", source, "; ".join(causes[:3]))
+        else:
+            return
+        self._said.add(said)
+
+    def _out_of_range(self, source: Source) -> list[str]:
+        frame = self._store.frame(source.index, int(self._store.sources["newest"][source.index]))
+        if not (frame and source.config):
+            return []
+        return implausible_values(
+            Decoder(source.config).decode(frame), deviation=source.settings.frequency == "deviation"
+        )
+
+    def _report_losses(self, sources: Sequence[Source], outputs: Sequence[AlignedOutput]) -> None:
+        lost, self._lost = self._lost, {}
+        for output in outputs:
+            aligner = output.aligner
+            if aligner.skipped > self._skipped.get(id(output), 0):
+                log.warning(
+                    "%s: %s skipped so far, after the PDC or its clock stood still",
+                    output.name,
+                    plural(aligner.skipped, "slot"),
+                )
+            self._skipped[id(output)] = aligner.skipped
+            new = {}
+            for name in ("missing", "late"):
+                counts = self._lost[id(output), name] = aligner.counts(name)
+                new[name] = counts - lost.get((id(output), name), Counter())
+            for source in sources if new["missing"] else ():
+                if not (
+                    new["missing"][source.index] and source.connected and self._store.sources["plausible"][source.index]
+                ):
+                    continue
+                missing = plural(self._lost[id(output), "missing"][source.index], "slot")
+                if new["late"][source.index]:
+                    advice = f"its frames come after the wait of {output.settings.wait:g} s"
+                    log.warning("%s is late, and has been absent from %s: %s", source, missing, advice)
+                else:
+                    log.warning("%s has been absent from %s: its frames did not come", source, missing)

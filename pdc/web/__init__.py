@@ -1,0 +1,1 @@
+"""The concentrator's web port, which is read-only."""

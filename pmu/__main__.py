@@ -1,0 +1,3 @@
+from pmu.cli import app
+
+app(prog_name="pmu")

@@ -1,0 +1,139 @@
+"""PMUs with one rate, estimator and clock, run as arrays: samples in, encoded reports out. No I/O."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pmu.clock import Clock
+from pmu.estimators import ESTIMATORS
+from pmu.estimators.fir import Estimates
+from pmu.settings import Pmu
+from pmu.sources.signal import CHANNELS, SignalSource
+from protocol.c37118 import config as c37
+from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
+from protocol.c37118.encoder import Encoder
+from protocol.c37118.layout import Values
+from protocol.c37118.slots import SECOND, slot_at, slot_stamp, slot_time
+from protocol.c37118.status import PMU_ERROR
+from protocol.kernels import Integers, kernel
+
+TIME_BASE = 1_000_000
+DEAD_VOLTAGE = 0.02
+"""Per unit. Below it there is no frequency to report."""
+
+_PHASES = {"A": c37.PHASE_A, "B": c37.PHASE_B, "C": c37.PHASE_C, "1": c37.POSITIVE_SEQUENCE}
+_NAMES = ("VA", "VB", "VC", "IA", "IB", "IC", "V1", "I1")
+# What an integer phasor can hold, per unit of the rated value.
+_VOLTAGE_RANGE, _CURRENT_RANGE = 2, 20
+_A = cmath.exp(2j * math.pi / 3)
+
+
+def group(pmus: Sequence[Pmu], epoch: int) -> list[list[Pmu]]:
+    """The PMUs that can share a bank."""
+    groups: dict[object, list[Pmu]] = {}
+    for pmu in pmus:
+        key = pmu.nominal, pmu.frames_per_second, pmu.estimator, pmu.sample_rate, Clock.of(pmu.faults, epoch)
+        groups.setdefault(key, []).append(pmu)
+    return list(groups.values())
+
+
+class Bank:
+    """Only the PMUs that are ``select``-ed are computed, so that one with no client costs nothing."""
+
+    def __init__(self, pmus: Sequence[Pmu], epoch: int) -> None:
+        first = pmus[0]
+        self.pmus = pmus
+        self.rate = first.frames_per_second
+        self.clock = Clock.of(first.faults, epoch)
+        self._sample_rate = first.sample_rate
+        self._estimator = ESTIMATORS[first.estimator](first.nominal, self.rate, first.sample_rate)
+        self._source = SignalSource([pmu.source for pmu in pmus], [pmu.id for pmu in pmus], first.nominal, epoch)
+        self._lead = -(-self._estimator.lead * SECOND // self._sample_rate)
+        self.configs = [StreamConfig(pmu.id, self.rate, (self._describe(pmu),), TIME_BASE) for pmu in pmus]
+        self._encoder = Encoder(self.configs)
+        self._values = self._encoder.layout.new_values(1)
+        self.spans = self._encoder.spans
+        self._end = 0  # the number of the sample after the windows' last
+        self._rows = np.zeros(0, np.int64)
+        self._windows = np.zeros((0, CHANNELS, self._estimator.length), np.float32)
+        self.select(range(len(pmus)))
+
+    def select(self, rows: Sequence[int]) -> None:
+        """Choose the PMUs to compute, by their rising positions in the bank."""
+        chosen = np.array(rows, np.int64)
+        windows = np.zeros((len(chosen), *self._windows.shape[1:]), np.float32)
+        kept = np.isin(chosen, self._rows)
+        windows[kept] = self._windows[np.isin(self._rows, chosen)]
+        if self._end:
+            history = windows[~kept]
+            self._read(chosen[~kept], history, self._estimator.length)
+            windows[~kept] = history
+        self._rows, self._windows = chosen, windows
+        self._floors = DEAD_VOLTAGE * self._source.voltages[chosen]
+        self._estimates = Estimates.empty(len(chosen), CHANNELS)
+
+    def latest_slot(self, now: int) -> int:
+        """The last report whose window is complete at a true time, in nanoseconds."""
+        return slot_at(self.clock.reading(now) - self._lead, self.rate)
+
+    def overdue(self, slot: int, now: int) -> float:
+        """Seconds since a report's window was complete. Negative until it is."""
+        return (self.clock.reading(now) - self._lead - slot_time(slot, self.rate)) / SECOND
+
+    def report(self, slot: int) -> bytes:
+        """The data frames of one instant, at ``spans``. Those of PMUs that are not selected are stale."""
+        tag = slot * (self._sample_rate // self.rate)
+        end, length = tag + self._estimator.lead + 1, self._estimator.length
+        count = end - self._end if 0 <= end - self._end < length else length
+        self._end = end
+        self._read(self._rows, self._windows, count)
+        self._estimator.estimate(self._windows, tag, self._floors, self._estimates)
+        stat, time_quality = self.clock.status(slot // self.rate, slot % self.rate / self.rate)
+        _fill(self._values, self._rows, self._estimates, stat)
+        return self._encoder.encode(slot_stamp(slot, self.rate, TIME_BASE, time_quality), self._values)
+
+    def _read(self, rows: Integers, windows: np.ndarray, count: int) -> None:
+        second, sample = divmod(self._end - count, self._sample_rate)
+        period = 1 / self._sample_rate / (1 + self.clock.drift)
+        self._source.read(rows, *self.clock.true_time(second, sample / self._sample_rate), period, windows, count)
+
+    def _describe(self, pmu: Pmu) -> PmuConfig:
+        def channel(name: str) -> PhasorChannel:
+            is_current = name[0] == "I"
+            largest = _CURRENT_RANGE * pmu.source.current if is_current else _VOLTAGE_RANGE * pmu.source.voltage
+            scale = c37.integer_scale(largest) if pmu.format == "integer" else 1.0
+            return PhasorChannel(name, is_current, scale, component=_PHASES[name[1]])
+
+        return PmuConfig(
+            pmu.id,
+            pmu.station,
+            pmu.nominal,
+            c37.format_bits(pmu.format, pmu.coordinates),
+            tuple(map(channel, _NAMES)),
+            latitude=math.inf if pmu.latitude is None else pmu.latitude,
+            longitude=math.inf if pmu.longitude is None else pmu.longitude,
+            elevation=math.inf if pmu.elevation is None else pmu.elevation,
+            service_class=self._estimator.service_class,
+            window_us=2 * self._lead // 1000,
+            group_delay_us=self._lead // 1000,
+        )
+
+
+@kernel
+def _fill(values: Values, rows: Integers, estimates: Estimates, stat: int) -> None:
+    """Put the estimates, and their positive sequences, in the PMUs' columns."""
+    for i in range(len(rows)):
+        pmu, phasors = rows[i], estimates.phasors[i]
+        values.stat[0, pmu] = stat if estimates.in_range[i] else stat | PMU_ERROR
+        values.frequency[0, pmu] = estimates.frequency[i]
+        values.rocof[0, pmu] = estimates.rocof[i]
+        for column in range(len(_NAMES)):
+            if column < CHANNELS:
+                phasor = phasors[column]
+            else:
+                first = 3 * (column - CHANNELS)
+                phasor = (phasors[first] + _A * phasors[first + 1] + _A.conjugate() * phasors[first + 2]) * (1 / 3)
+            values.polar[0, len(_NAMES) * pmu + column, 0] = math.sqrt(phasor.real**2 + phasor.imag**2)
+            values.polar[0, len(_NAMES) * pmu + column, 1] = math.atan2(phasor.imag, phasor.real)

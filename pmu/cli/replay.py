@@ -1,0 +1,28 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from protocol.console import Duration
+
+
+def replay(
+    capture: Annotated[Path, Argument(metavar="CAPTURE", help="Raw C37.118 bytes, pcap or pcapng.")],
+    serve: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="Where to serve; may be repeated.  [default: tcp://127.0.0.1:4712]"),
+    ] = None,
+    loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
+    restamp: Annotated[bool, Option("--restamp", help="Move the time stamps to the present.")] = False,
+    duration: Duration = None,
+) -> None:
+    """Serve a capture as its device did. It starts when a client turns the data on."""
+    from protocol import runner
+
+    runner.exit_on_signal()
+    from pmu.replay import Replay
+    from protocol.transport.address import TCP_PORT, parse_output
+
+    addresses = [parse_output(url) for url in serve or [f"tcp://127.0.0.1:{TCP_PORT}"]]
+    player = Replay(capture, loop=loop, restamp=restamp)
+    runner.run(runner.keep_running(player.served(addresses), duration, player.play))

@@ -1,0 +1,46 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from protocol.console import Duration
+
+
+def run(
+    file: Annotated[Path | None, Argument(metavar="FILE.toml", help="Settings. A flag overrides them.")] = None,
+    count: Annotated[int | None, Option(metavar="N", help="Run PMUs 1 to N.")] = None,
+    serve: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="Where to serve; may be repeated.  [default: tcp://127.0.0.1:4712]"),
+    ] = None,
+    rate: Annotated[
+        int | None, Option(metavar="R", help="Frames per second.  [default: the nominal frequency]")
+    ] = None,
+    nominal: Annotated[int | None, Option(metavar="50|60", help="Nominal frequency.  [default: 60]")] = None,
+    estimator: Annotated[str | None, Option(metavar="P|M", help="The filter's class.  [default: P]")] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Processes to spread the fleet over.  [default: 1]")
+    ] = None,
+    duration: Duration = None,
+) -> None:
+    """Run one PMU or a fleet. Each estimates phasors from its own simulated samples."""
+    from protocol import runner
+
+    runner.exit_on_signal()
+    from pmu.fleet import warm_up
+    from pmu.settings import load_fleet
+    from pmu.workers import run_fleet
+
+    fleet = load_fleet(
+        file,
+        count=count,
+        serve=serve or None,
+        rate=rate,
+        nominal=nominal,
+        estimator=estimator,
+        workers=workers,
+    )
+    runner.raise_file_limit(len(fleet.pmus))
+    with runner.compiling():
+        warm_up(fleet)
+    runner.run(run_fleet(fleet, duration))

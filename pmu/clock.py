@@ -1,0 +1,50 @@
+"""A virtual PMU's clock, which can be made to run wrong."""
+
+import math
+from dataclasses import dataclass
+
+from pmu.settings import Faults
+from protocol.c37118.slots import SECOND
+from protocol.c37118.status import UNSYNCHRONISED
+
+_LEAST_ERROR = 1e-6  # what a clock admits to as soon as it loses lock
+
+
+@dataclass(frozen=True)
+class Clock:
+    """It reads ``offset`` seconds ahead at the epoch, and gains ``drift`` seconds a second.
+
+    A PMU samples by its own clock, so the error turns its angles as it would a real device's.
+    """
+
+    epoch: int
+    offset: float = 0.0
+    drift: float = 0.0
+    unlocked_from: float = math.inf
+    unlocked_for: float = math.inf
+
+    @classmethod
+    def of(cls, faults: Faults, epoch: int) -> "Clock":
+        start = math.inf if faults.unlock_at is None else faults.unlock_at
+        span = math.inf if faults.unlock_for is None else faults.unlock_for
+        return cls(epoch, faults.clock_offset, faults.drift * 1e-6, start, span)
+
+    def reading(self, true_time: int) -> int:
+        """Both in nanoseconds."""
+        return true_time + round(self.offset * SECOND) + round((true_time - self.epoch * SECOND) * self.drift)
+
+    def true_time(self, second: int, fraction: float) -> tuple[int, float]:
+        """When the clock reads ``second + fraction``. The fraction that comes back may exceed 1."""
+        whole = round(self.offset)
+        second, fraction = second - whole, fraction - (self.offset - whole)
+        return second, fraction - (second - self.epoch + fraction) * self.drift / (1 + self.drift)
+
+    def status(self, second: int, fraction: float) -> tuple[int, int]:
+        """The STAT bits and the time quality code at a reading. A clock that believes it is locked says so."""
+        second, fraction = self.true_time(second, fraction)
+        unlocked = second - self.epoch + fraction - self.unlocked_from
+        if not 0 <= unlocked < self.unlocked_for:
+            return 0, 0
+        decade = math.ceil(math.log10(max(abs(self.drift) * unlocked, _LEAST_ERROR)) - 1e-9)
+        how_long = sum(unlocked >= limit for limit in (10, 100, 1000))
+        return UNSYNCHRONISED | min(decade + 8, 7) << 6 | how_long << 4, min(decade + 10, 11)

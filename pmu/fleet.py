@@ -1,0 +1,71 @@
+"""Run a fleet: its banks, and the addresses that serve them.
+
+With several workers, each holds the whole fleet and computes only the PMUs that its own clients
+ask for. The kernel deals the clients out among the workers that share a port.
+"""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import NamedTuple
+
+from pmu.bank import Bank, group
+from pmu.reporter import Reporter
+from pmu.settings import Fleet
+from protocol.c37118.config_frames import NAME_SIZE
+from protocol.formats.text import plural
+from protocol.log import log
+from protocol.transport.address import describe_ids
+from protocol.transport.server import Server, serve
+
+
+class Worker(NamedTuple):
+    """Which of the fleet's processes this is, and the Unix second from which they all time events."""
+
+    number: int = 0
+    workers: int = 1
+    epoch: int | None = None
+
+
+def next_second() -> int:
+    return time.time_ns() // 10**9 + 1
+
+
+def warm_up(fleet: Fleet) -> None:
+    """Compile or load the kernels, so that the first report is on time."""
+    Bank(fleet.pmus[:1], 0).report(1)
+
+
+@asynccontextmanager
+async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list[Server]]:  # noqa: B008
+    epoch = worker.epoch or next_second()
+    reporters = [Reporter(Bank(pmus, epoch)) for pmus in group(fleet.pmus, epoch)]
+    streams = {stream.idcode: stream for reporter in reporters for stream in reporter.streams}
+    async with AsyncExitStack() as stack:
+        for reporter in reporters:
+            stack.callback(reporter.stop)
+        servers = []
+        for address, pmus in fleet.by_address().items():
+            mine = pmus
+            if address.scheme.endswith("-push"):
+                mine = pmus[worker.number :: worker.workers]
+            elif worker.number and (address.scheme == "serial" or address.data):
+                continue  # These have one destination, which two workers would send to twice.
+            served = {pmu.id: streams[pmu.id] for pmu in mine}
+            servers.append(await stack.enter_async_context(serve(address, served, shared=worker.workers > 1)))
+            if not worker.number:
+                ids = describe_ids([pmu.id for pmu in pmus])
+                log.info("%s/%.200s: serving %s", servers[-1].address.endpoint, ids, plural(len(pmus), "PMU"))
+        for pmu in fleet.pmus:
+            if len(pmu.station.encode()) > NAME_SIZE and not worker.number:
+                log.info(
+                    "station %r is cut to %d bytes in CFG-2; add ?cfg=3 to a client's address to see it whole",
+                    pmu.station,
+                    NAME_SIZE,
+                )
+        try:
+            yield servers
+        finally:
+            sent, late, missed = (sum(getattr(r, name) for r in reporters) for name in ("sent", "late", "missed"))
+            who = f"worker {worker.number + 1}" if worker.workers > 1 else "the fleet"
+            log.info("%s stopped: %s sent, %d late, %d missed", who, plural(sent, "report"), late, missed)

@@ -1,0 +1,152 @@
+"""The settings of ``pmu run``."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from pmu.estimators import ESTIMATORS
+from pmu.sources import scenario
+from pmu.sources.scenario import PerUnit, Seconds, Signal
+from protocol.errors import InputError
+from protocol.formats.settings import Lower, Many, Settings, load
+from protocol.transport.address import Address, describe_ids, parse_output
+from protocol.transport.fields import Idcode, Name, OutputUrl
+
+DEFAULT_ADDRESS = "tcp://127.0.0.1:4712"
+MAX_PMUS = 20_000
+MAX_WORKERS = 64
+MAX_WINDOW_BYTES = 4 * 2**30
+"""The samples that a fleet holds. 20,000 M class PMUs at 10 frames/s hold 2.3 GB."""
+
+
+def _estimator_name(name: str) -> str:
+    for known in ESTIMATORS:
+        if known.lower() == name.strip().lower():
+            return known
+    raise ValueError(f"there is no estimator {name!r}: choose from {', '.join(ESTIMATORS)}")
+
+
+class Faults(Settings):
+    """Misbehaviour on demand, for testing a concentrator."""
+
+    seed: Annotated[int, Field(ge=0)] = 0
+    delay: Annotated[float, Field(ge=0, le=60)] = 0
+    jitter: Annotated[float, Field(ge=0, le=60)] = 0
+    loss: PerUnit = 0
+    duplicates: PerUnit = 0
+    corruption: PerUnit = 0
+    disconnect_every: Annotated[float, Field(ge=0.1)] | None = None
+    clock_offset: Annotated[float, Field(ge=-1e9, le=1e9)] = 0
+    drift: Annotated[float, Field(ge=-10_000, le=10_000)] = 0
+    unlock_at: Seconds | None = None
+    unlock_for: Seconds | None = None
+
+
+class _Shared(Settings):
+    """What the top of the file sets for every PMU, and a ``[[pmu]]`` for itself."""
+
+    nominal: Literal[50, 60] = 60
+    rate: Annotated[int, Field(ge=1, le=240)] | None = None
+    estimator: Annotated[str, AfterValidator(_estimator_name)] = "P"
+    sample_rate: Annotated[int, Field(ge=800, le=96_000)] = 4800
+    format: Lower[Literal["float", "integer"]] = "float"
+    coordinates: Lower[Literal["polar", "rectangular"]] = "polar"
+    serve: Annotated[Many[OutputUrl], Field(min_length=1, max_length=100)] = [parse_output(DEFAULT_ADDRESS)]
+    source: Signal = Signal()
+    faults: Faults = Faults()
+
+
+class Pmu(_Shared):
+    id: Idcode
+    station: Name = ""
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Field(ge=-180, le=180)] | None = None
+    elevation: Annotated[float, Field(ge=-1e5, le=1e5)] | None = None
+
+    @property
+    def frames_per_second(self) -> int:
+        return self.rate or self.nominal
+
+
+class _File(_Shared):
+    count: Annotated[int, Field(ge=1, le=MAX_PMUS)] | None = None
+    workers: Annotated[int, Field(ge=1, le=MAX_WORKERS)] = 1
+    pmu: Annotated[Many[Pmu], Field(max_length=MAX_PMUS)] = []
+
+
+class Fleet(Settings):
+    """The settings with every default filled in."""
+
+    pmus: list[Pmu]
+    workers: int
+
+    def by_address(self) -> dict[Address, list[Pmu]]:
+        served: dict[Address, list[Pmu]] = {}
+        ids: dict[Address, frozenset[int]] = {}
+        for pmu in self.pmus:
+            for address in dict.fromkeys(pmu.serve):
+                if address not in served:
+                    served[address], ids[address] = [], frozenset(address.ids)
+                if not ids[address] or pmu.id in ids[address]:
+                    served[address].append(pmu)
+        return served
+
+
+def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
+    file = load(_File, path, flags)
+    place = f"{path}: " if path else ""
+    listed: dict[int, Pmu] = {}
+    for number, pmu in enumerate(file.pmu, 1):
+        if listed.setdefault(pmu.id, pmu) is not pmu:
+            raise InputError(f"{place}pmu[{number}].id: two PMUs have id {pmu.id}")
+    ids = {*listed, *range(1, (file.count or 0) + 1)} or {i for address in file.serve for i in address.ids} or {1}
+    if len(ids) > MAX_PMUS:
+        raise InputError(f"{place}{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
+    # --serve moves the shared port. It leaves a PMU's own port alone.
+    forced = {key for key, value in flags.items() if value is not None} - {"serve"}
+    pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced) for i in sorted(ids)]
+    fleet = Fleet.model_construct(pmus=pmus, workers=file.workers)
+    _check(fleet, place)
+    return fleet
+
+
+def _complete(pmu: Pmu, file: _File, forced: set[str]) -> Pmu:
+    own = pmu.model_fields_set - forced
+    values = {key: getattr(file, key) for key in _Shared.model_fields if key not in own}
+    for key in own & {"source", "faults"}:
+        table = getattr(pmu, key)
+        values[key] = getattr(file, key).model_copy(
+            update={name: getattr(table, name) for name in table.model_fields_set}
+        )
+    return pmu.model_copy(update=values | {"station": pmu.station or f"PMU {pmu.id}"})
+
+
+def _check(fleet: Fleet, place: str) -> None:
+    checked = set()
+    window_bytes = 0.0
+    for pmu in fleet.pmus:
+        rate, sample_rate = pmu.frames_per_second, pmu.sample_rate
+        window_bytes += 24 * sample_rate * (3 / pmu.nominal if pmu.estimator == "P" else 10 / max(rate, 10))
+        if (key := (id(pmu.source), pmu.nominal, rate, sample_rate)) in checked:
+            continue
+        checked.add(key)
+        try:
+            if sample_rate % (2 * pmu.nominal):
+                raise ValueError(f"sample_rate {sample_rate} is not a multiple of {2 * pmu.nominal}")
+            if sample_rate % rate:
+                standard = "10, 25, 50 or 100" if pmu.nominal == 50 else "10, 12, 15, 20, 30, 60 or 120"
+                raise ValueError(
+                    f"rate {rate} does not divide sample_rate {sample_rate}; the standard rates are {standard}"
+                )
+            scenario.check(pmu.source, pmu.nominal, sample_rate)
+        except ValueError as error:
+            raise InputError(f"{place}PMU {pmu.id}: {error}") from None
+    if window_bytes > MAX_WINDOW_BYTES:
+        raise InputError(
+            f"{place}the fleet's windows are over the limit of {MAX_WINDOW_BYTES >> 30} GiB; "
+            "lower sample_rate or split the fleet"
+        )
+    for address, pmus in fleet.by_address().items():
+        if missing := sorted(set(address.ids) - {pmu.id for pmu in pmus}):
+            raise InputError(f"{place}{address}: the fleet has no PMU {describe_ids(missing)} to serve there")

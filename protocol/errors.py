@@ -1,0 +1,41 @@
+"""Every error that phasornet raises on purpose. Anything else that escapes is a bug.
+
+::
+
+    PhasornetError
+    ├── InputError              the user's settings, address or file
+    ├── NetworkError            a port cannot be opened, or a peer cannot be reached
+    └── FrameError              a peer's bytes break the protocol
+        └── UnsupportedVersion
+"""
+
+import os
+
+
+class PhasornetError(Exception):
+    """The root of the tree. Its text is a complete message for the user."""
+
+
+class InputError(PhasornetError, ValueError):
+    """A setting, address or file is wrong."""
+
+
+class NetworkError(PhasornetError, ConnectionError):
+    """A port cannot be opened, or a peer cannot be reached."""
+
+
+class FrameError(PhasornetError):
+    """A frame cannot be read, or a value cannot be put in one."""
+
+
+class UnsupportedVersion(FrameError):
+    """A well-formed frame from an edition of the standard that is not implemented."""
+
+
+def describe(error: OSError) -> str:
+    """The system's own words, without the error number and the library's additions."""
+    if isinstance(error, TimeoutError):
+        return "timed out"
+    plain = type(error).__module__ not in ("ssl", "socket") and error.errno and error.errno > 0
+    text = os.strerror(error.errno or 0) if plain else error.strerror or str(error) or type(error).__name__
+    return text[0].lower() + text[1:]

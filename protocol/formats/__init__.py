@@ -1,0 +1,1 @@
+"""Files and text: what users give us, and what we give them."""

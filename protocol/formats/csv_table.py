@@ -1,0 +1,67 @@
+"""CSV with a row for each PMU in each frame, and columns for each channel name.
+
+PMUs can then come and go without a change of header, and a fleet of any size fits a spreadsheet's
+columns. A cell is empty where the value is absent, or the PMU has no such channel.
+"""
+
+from collections import Counter
+
+from protocol.c37118.config import PmuConfig, StreamConfig
+from protocol.formats.cells import PmuColumns, Template, columns_of
+from protocol.formats.text import csv_cell
+
+FIXED = ("time", "stream", "time_quality", "id", "station", "stat", "valid", "frequency", "rocof")
+MAX_COLUMNS = 16_384
+"""A spreadsheet's limit."""
+
+
+class CsvColumns:
+    def __init__(self) -> None:
+        self._names: dict[str, int] = {}
+
+    def add(self, config: StreamConfig) -> bool:
+        """Make room for a configuration's channels. Returns whether the header has changed."""
+        known = len(self._names)
+        names = [name for pair in zip(config.pmus, columns_of(config), strict=True) for name in _channels(*pair)]
+        if known + len(set(names) - self._names.keys()) > MAX_COLUMNS - len(FIXED):
+            self._names, known = {}, -1
+        for name in names:
+            self._names.setdefault(name, len(self._names))
+        return len(self._names) != known
+
+    def header(self) -> bytes:
+        return (",".join([*FIXED, *map(csv_cell, self._names)]) + "\n").encode()
+
+    def template(self, config: StreamConfig) -> Template:
+        parts: list[str | int] = []
+        for pmu, at in zip(config.pmus, columns_of(config), strict=True):
+            parts += [0, f",{config.idcode},", 1, f",{pmu.idcode},{csv_cell(pmu.station)},"]
+            parts += [at.stat, ",", at.valid, ",", at.frequency, ",", at.rocof]
+            filled = 0
+            for position, column in sorted((self._names[name], column) for name, column in _channels(pmu, at).items()):
+                parts += ["," * (position + 1 - filled), column]
+                filled = position + 1
+            parts.append("," * (len(self._names) - filled) + "\n")
+        return Template(parts)
+
+
+def _channels(pmu: PmuConfig, at: PmuColumns) -> dict[str, int]:
+    """A PMU's column names, each with its cell. A repeated name is numbered."""
+    columns: dict[str, int] = {}
+    seen: Counter[str] = Counter()
+
+    def add(name: str, cells: dict[str, int]) -> None:
+        while True:
+            seen[name] += 1
+            label = name if seen[name] == 1 else f"{name} ({seen[name]})"
+            if not any(f"{label} {kind}" in columns for kind in cells):
+                break
+        columns.update({f"{label} {kind}": cell for kind, cell in cells.items()})
+
+    for phasor, (magnitude, angle) in zip(pmu.phasors, at.phasors, strict=True):
+        add(phasor.name, {"magnitude": magnitude, "angle": angle})
+    for analog, value in zip(pmu.analogs, at.analogs, strict=True):
+        add(analog.name, {"value": value})
+    for number, word in enumerate(at.digitals, 1):
+        columns[f"digital {number}"] = word
+    return columns

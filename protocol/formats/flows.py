@@ -1,0 +1,162 @@
+"""Captured packets to the bytes that each TCP or UDP flow carried, in order and once."""
+
+import heapq
+import struct
+from collections.abc import Iterator
+from ipaddress import ip_address
+from typing import Any, NamedTuple
+
+import dpkt
+
+MAX_FLOWS = 50_000
+"""TCP flows followed at once. Past it the oldest is finished early, and resumed if it goes on."""
+MAX_OUT_OF_ORDER = 2**20
+"""Bytes of a flow kept for a missing segment, which is then taken as lost."""
+_MAX_WAITING = 256 * 2**20  # the same, over all flows
+_MAX_FRAGMENTED = 1024  # datagrams in reassembly
+
+_ETHERNET = 1
+# Link types that only put a fixed header before the IP packet: BSD loopback, raw IP, Linux "any".
+_HEADER_SIZES = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0, 113: 16, 276: 20}
+_SEQUENCES = 1 << 32
+
+
+class Flow(NamedTuple):
+    protocol: str
+    source: bytes
+    source_port: int
+    destination: bytes
+    destination_port: int
+
+    def __str__(self) -> str:
+        ends = (self.source, self.source_port), (self.destination, self.destination_port)
+        return f"{self.protocol} " + " > ".join(f"{ip_address(host)} port {port}" for host, port in ends)
+
+
+class Piece(NamedTuple):
+    flow: Flow
+    data: bytes
+    broken: bool = False
+    """What follows does not continue these bytes: the flow ended, or the capture missed a segment."""
+
+
+class _TcpStream:
+    def __init__(self, sequence: int) -> None:
+        self.start = self.position = sequence  # not wrapped at 32 bits
+        self.waiting: list[tuple[int, bytes]] = []
+        self.waiting_size = 0
+
+    def unwrap(self, sequence: int) -> int:
+        return self.position + (sequence - self.position + _SEQUENCES // 2) % _SEQUENCES - _SEQUENCES // 2
+
+
+class Reassembler:
+    def __init__(self) -> None:
+        self.gaps = 0
+        """Places where a TCP flow's bytes are missing from the capture."""
+        self.unknown_link_types: set[int] = set()
+        self._streams: dict[Flow, _TcpStream] = {}
+        self._waiting_size = 0
+        self._fragments: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
+
+    def add(self, link_type: int, packet: bytes) -> Iterator[Piece]:
+        try:
+            ip = self._ip_layer(link_type, packet)
+            segment = self._transport_layer(ip) if ip else None
+        except (
+            dpkt.Error,
+            struct.error,
+            AttributeError,
+            IndexError,
+            KeyError,
+            TypeError,
+            ValueError,
+            RecursionError,
+        ):
+            return  # dpkt has no single error for a malformed packet.
+        if isinstance(segment, dpkt.udp.UDP):
+            yield Piece(Flow("UDP", ip.src, segment.sport, ip.dst, segment.dport), bytes(segment.data))
+        elif isinstance(segment, dpkt.tcp.TCP):
+            yield from self._tcp(Flow("TCP", ip.src, segment.sport, ip.dst, segment.dport), segment)
+
+    def finish(self) -> Iterator[Piece]:
+        for flow in list(self._streams):
+            yield from self._close(flow)
+
+    def _ip_layer(self, link_type: int, packet: bytes) -> Any:
+        if link_type == _ETHERNET:
+            inner = dpkt.ethernet.Ethernet(packet).data
+            return inner if isinstance(inner, dpkt.ip.IP | dpkt.ip6.IP6) else None
+        if link_type not in _HEADER_SIZES:
+            self.unknown_link_types.add(link_type)
+            return None
+        packet = packet[_HEADER_SIZES[link_type] :]
+        return {4: dpkt.ip.IP, 6: dpkt.ip6.IP6}[packet[0] >> 4](packet)
+
+    def _transport_layer(self, ip: Any) -> Any:
+        """A UDP frame of over 1,472 bytes, such as most configurations of a PDC, travels in fragments."""
+        if isinstance(ip, dpkt.ip.IP):
+            identity, offset, more = ip.id, 8 * ip.offset, ip.mf
+        elif header := ip.extension_hdrs.get(dpkt.ip.IP_PROTO_FRAGMENT):
+            identity, offset, more = header.id, 8 * header.frag_off, header.m_flag
+        else:
+            return ip.data
+        if not (offset or more):
+            return ip.data
+        key = ip.src, ip.dst, identity
+        if key not in self._fragments and len(self._fragments) >= _MAX_FRAGMENTED:
+            del self._fragments[next(iter(self._fragments))]
+        parts = self._fragments.setdefault(key, {})
+        parts[offset] = bytes(ip.data), bool(more)
+        whole = b""
+        while len(whole) in parts:
+            data, more = parts[len(whole)]
+            whole += data
+            if not (more and data):
+                del self._fragments[key]
+                return {dpkt.ip.IP_PROTO_UDP: dpkt.udp.UDP, dpkt.ip.IP_PROTO_TCP: dpkt.tcp.TCP}[ip.p](whole)
+        if len(parts) > 128 or sum(len(data) for data, _ in parts.values()) > 2**17:  # No real datagram.
+            del self._fragments[key]
+        return None
+
+    def _tcp(self, flow: Flow, segment: Any) -> Iterator[Piece]:
+        opening = bool(segment.flags & dpkt.tcp.TH_SYN)
+        sequence = (segment.seq + opening) % _SEQUENCES
+        if opening and flow in self._streams and self._streams[flow].start != sequence:
+            yield from self._close(flow)
+        # Once the receiver acknowledges bytes that the capture missed, nobody will send them again.
+        reverse = Flow("TCP", flow.destination, flow.destination_port, flow.source, flow.source_port)
+        if segment.flags & dpkt.tcp.TH_ACK and (other := self._streams.get(reverse)) and other.waiting:
+            yield from self._drain(reverse, other, lost_until=other.unwrap(segment.ack))
+        if not (opening or segment.data):
+            return
+        if flow not in self._streams:
+            if len(self._streams) >= MAX_FLOWS:
+                yield from self._close(next(iter(self._streams)))
+            self._streams[flow] = _TcpStream(sequence)
+        stream, data = self._streams[flow], bytes(segment.data)
+        heapq.heappush(stream.waiting, (stream.unwrap(sequence), data))
+        stream.waiting_size += len(data)
+        self._waiting_size += len(data)
+        yield from self._drain(flow, stream, lost_until=stream.position)
+
+    def _drain(self, flow: Flow, stream: _TcpStream, lost_until: float) -> Iterator[Piece]:
+        while stream.waiting:
+            start, data = stream.waiting[0]
+            if start > stream.position:
+                crowded = stream.waiting_size > MAX_OUT_OF_ORDER or self._waiting_size > _MAX_WAITING
+                if start > lost_until and not crowded:
+                    return
+                self.gaps += 1
+                stream.position = start
+                yield Piece(flow, b"", broken=True)
+            heapq.heappop(stream.waiting)
+            stream.waiting_size -= len(data)
+            self._waiting_size -= len(data)
+            if fresh := data[stream.position - start :]:
+                stream.position += len(fresh)
+                yield Piece(flow, fresh)
+
+    def _close(self, flow: Flow) -> Iterator[Piece]:
+        yield from self._drain(flow, self._streams.pop(flow), lost_until=float("inf"))
+        yield Piece(flow, b"", broken=True)

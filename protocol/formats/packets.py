@@ -1,0 +1,80 @@
+"""The packets of a pcap or pcapng file.
+
+dpkt parses the packets, but not the file: its readers trust a record's length, and give every
+interface of a pcapng the link type of the first.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from protocol.errors import InputError
+
+MAX_RECORD_SIZE = 16 * 2**20
+"""Wireshark's own limit on a pcapng block."""
+
+_PCAP_ORDERS = {
+    b"\xa1\xb2\xc3\xd4": ">",
+    b"\xd4\xc3\xb2\xa1": "<",
+    b"\xa1\xb2\x3c\x4d": ">",
+    b"\x4d\x3c\xb2\xa1": "<",
+}
+_SECTION = b"\x0a\x0d\x0d\x0a"
+_SECTION_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
+_INTERFACE, _OBSOLETE_PACKET, _SIMPLE_PACKET, _ENHANCED_PACKET = 1, 2, 3, 6
+_MAX_INTERFACES = 4096
+
+
+class DamagedFile(InputError):
+    """The file cannot be read past this point. What came before is good."""
+
+
+def is_packet_file(magic: bytes) -> bool:
+    return magic in _PCAP_ORDERS or magic == _SECTION
+
+
+def read_packets(file: BinaryIO, magic: bytes) -> Iterator[tuple[int, bytes]]:
+    """Link type and bytes of each packet. The file's first four bytes, ``magic``, have been read."""
+    return _read_pcapng(file) if magic == _SECTION else _read_pcap(file, _PCAP_ORDERS[magic])
+
+
+def _exactly(file: BinaryIO, size: int, start: bytes = b"") -> bytes:
+    if not 0 <= size <= MAX_RECORD_SIZE:
+        raise DamagedFile(f"a record claims an impossible length of {size:,} bytes")
+    data = start + file.read(size - len(start))
+    if len(data) < size:
+        raise DamagedFile("the file ends in the middle of a record")
+    return data
+
+
+def _read_pcap(file: BinaryIO, order: str) -> Iterator[tuple[int, bytes]]:
+    (link_type,) = struct.unpack(order + "16xI", _exactly(file, 20))
+    while head := file.read(16):
+        (size,) = struct.unpack(order + "8xI4x", _exactly(file, 16, head))
+        yield link_type & 0xFFFF, _exactly(file, size)
+
+
+def _read_pcapng(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
+    head, order = _SECTION, "<"
+    link_types: list[int] = []
+    while head:
+        head = _exactly(file, 12, head)
+        if head.startswith(_SECTION):
+            if head[8:] not in _SECTION_ORDERS:
+                raise DamagedFile("a section header has no byte-order mark")
+            order, link_types = _SECTION_ORDERS[head[8:]], []
+        kind, size = struct.unpack_from(order + "II", head)
+        block = head + _exactly(file, size - 12)
+        try:
+            if kind == _INTERFACE and len(link_types) < _MAX_INTERFACES:
+                link_types += struct.unpack_from(order + "H", block, 8)
+            elif kind in (_ENHANCED_PACKET, _OBSOLETE_PACKET):
+                fields = "I8xI" if kind == _ENHANCED_PACKET else "H10xI"
+                interface, size = struct.unpack_from(order + fields, block, 8)
+                yield link_types[interface], block[28:-4][:size]
+            elif kind == _SIMPLE_PACKET:
+                (size,) = struct.unpack_from(order + "I", block, 8)
+                yield link_types[0], block[12:-4][:size]
+        except (struct.error, IndexError):
+            raise DamagedFile("a block is too short, or names an interface that was not described") from None
+        head = file.read(12)

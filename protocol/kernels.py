@@ -1,0 +1,66 @@
+"""How numba kernels are compiled, and the array types that they take.
+
+A kernel allocates nothing: its caller passes the output arrays. That lets numba leave out
+reference counting, which otherwise costs more than decoding a frame.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Bytes = NDArray[np.uint8]
+Words = NDArray[np.uint16]
+Integers = NDArray[np.int64]
+Singles = NDArray[np.float32]
+Doubles = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Table = NDArray[Any]
+"""A structured array: one record per row, its fields named by the dtype."""
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Enough for the compiler to vectorise a sum. The flags that assume away NaN are left out,
+# because NaN marks absent data.
+_REORDER = {"reassoc", "contract", "nsz"}
+_COMMON = {"error_model": "numpy", "_nrt": False}
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= _COMMON | {"nogil": True, "no_cfunc_wrapper": True}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # No writable folder for the cache: compile at each start instead.
+        return cast(F, numba.njit(**options)(function))
+
+
+def kernel(function: F) -> F:
+    """Compile with exact IEEE arithmetic, and cache on disk."""
+    return _compile(function)
+
+
+def vector_kernel(function: F) -> F:
+    """Compile with leave to reorder sums, and cache on disk."""
+    return _compile(function, fastmath=_REORDER)
+
+
+def inline(function: F) -> F:
+    """Compile a helper into each kernel that calls it. Python must not call it."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**_COMMON, **options)(function))
+
+
+def as_bytes(data: bytes | bytearray | memoryview) -> Bytes:
+    """A read-only view. Kernels see one array type, and so are compiled once."""
+    return np.frombuffer(memoryview(data).toreadonly(), np.uint8)
+
+
+def grown(array: NDArray[Any], rows: int) -> NDArray[Any]:
+    """The array if it has this many rows, or else a copy with room to spare, filled out with zeros."""
+    if rows <= len(array):
+        return array
+    larger = np.zeros((2 * rows, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger

@@ -1,0 +1,161 @@
+"""Run a service until its time is up or a signal stops it, and run services as child processes."""
+
+import asyncio
+import gc
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
+from typing import Any, TypeVar
+
+from protocol.log import log
+
+T = TypeVar("T")
+
+# Set for a child whose standard input is a pipe from its parent.
+_CHILD = "PHASORNET_CHILD"
+_SPARE_FILES = 64
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+def new_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.SelectorEventLoop()
+    return uvloop.new_event_loop()
+
+
+def run(main: Coroutine[Any, Any, T]) -> T | None:
+    """Run a coroutine. SIGINT and SIGTERM cancel it, which is a clean end."""
+
+    async def supervised() -> T | None:
+        loop, task = asyncio.get_running_loop(), asyncio.ensure_future(main)
+
+        def stop() -> None:
+            if not task.cancelling():  # A second signal must not interrupt the cleaning up.
+                task.cancel()
+
+        def on_bug(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+            # A connection that fails is closed, and costs only itself. A timer or task that fails
+            # would leave the streams silently stalled, so the process ends instead.
+            if "exception" not in context or "transport" in context or isinstance(context["exception"], OSError):
+                loop.default_exception_handler(context)
+            else:
+                bugs.append(context["exception"])
+                stop()
+
+        bugs: list[BaseException] = []
+        loop.set_exception_handler(on_bug)
+        with suppress(NotImplementedError):
+            for number in _STOP_SIGNALS:
+                loop.add_signal_handler(number, stop)
+        with suppress(asyncio.CancelledError):
+            return await task
+        if bugs:
+            raise bugs[0]
+        return None
+
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        return runner.run(supervised())
+
+
+def exit_on_signal() -> None:
+    """Make a signal a clean end during start-up too, before ``run`` takes over.
+
+    Nothing is open yet, and an exception could be lost inside the compiler, so leave at once.
+    """
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))
+    if os.environ.get(_CHILD):
+        # The parent's end of the pipe closes however it ends, even by SIGKILL.
+        def await_parent() -> None:
+            os.read(0, 1)
+            os.kill(os.getpid(), signal.SIGTERM)
+
+        threading.Thread(target=await_parent, daemon=True).start()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Explain the wait, if numba finds that it must compile."""
+    from numba.core import event
+
+    class Announcer(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            log.info("compiling for this machine, which is needed only once")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
+
+
+async def keep_running(
+    service: AbstractAsyncContextManager[object],
+    duration: float | None,
+    until: Callable[[], Coroutine[Any, Any, object]] | None = None,
+) -> None:
+    """Hold a service open for ``duration`` seconds, or until ``until`` returns, or for ever."""
+    async with service:
+        # What exists now lives as long as the process. Scanning it would stall the streams for 50 ms.
+        gc.freeze()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(duration):
+                await (until() if until else asyncio.Event().wait())
+
+
+def raise_file_limit(sockets: int) -> None:
+    """Take all the descriptors that the system allows, and say how to get more if they are too few."""
+    try:
+        import resource
+    except ImportError:
+        return
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in (hard, 10240):  # macOS calls its hard limit infinite, and refuses that.
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+            break
+    limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= limit < sockets + _SPARE_FILES:
+        log.warning(
+            "%s connections need more than the limit of %s open files: raise it with `ulimit -n %s` as root, "
+            "or with LimitNOFILE in a systemd unit",
+            sockets,
+            limit,
+            2 * sockets + _SPARE_FILES,
+        )
+
+
+@asynccontextmanager
+async def child(
+    arguments: Sequence[str], environment: dict[str, str] | None = None, pass_fds: Sequence[int] = ()
+) -> AsyncIterator[subprocess.Popen[bytes]]:
+    """Run ``python -m ...`` as a process that cannot outlive this one."""
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", *arguments],
+        stdin=subprocess.PIPE,
+        pass_fds=pass_fds,
+        start_new_session=True,  # Ctrl-C is the parent's to handle, so that it stops its children in order.
+        env=os.environ | {_CHILD: "1"} | (environment or {}),
+    )
+    try:
+        yield process
+    finally:  # Closing its standard input is what stops it.
+        try:
+            await asyncio.to_thread(process.communicate, timeout=5)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+async def first_exit(processes: Sequence[subprocess.Popen[bytes]]) -> subprocess.Popen[bytes]:
+    while True:
+        for process in processes:
+            if process.poll() is not None:
+                return process
+        await asyncio.sleep(0.2)

@@ -1,0 +1,1 @@
+"""Addresses, and the asyncio client and server that both ends use."""

@@ -1,0 +1,151 @@
+"""Receive streams from any number of source addresses into one sink."""
+
+import asyncio
+import socket
+import ssl
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import AsyncExitStack, contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Self
+from weakref import WeakValueDictionary
+
+from protocol.c37118.frames import FrameType
+from protocol.c37118.receiver import ConfigFrame
+from protocol.errors import InputError
+from protocol.log import log
+from protocol.transport import sockets
+from protocol.transport.address import Address, describe_ids
+from protocol.transport.dialler import Dialler
+from protocol.transport.link import Link, Sink
+from protocol.transport.listener import DatagramPort, DialIn, Listener
+from protocol.transport.tasks import background
+
+TICK = 0.5
+"""Seconds between checks of the links. One timer serves them all."""
+
+
+class Client:
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+        self._stacks: dict[Address, AsyncExitStack] = {}
+        self._diallers: set[Dialler] = set()
+        self._listeners: set[Listener] = set()
+        self._ports: dict[tuple[str, int], DatagramPort] = {}
+        self._hosts: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
+        # A range of a thousand streams names the same files a thousand times.
+        self._presets = lru_cache(maxsize=1)(_read_configs)
+        self._tls = lru_cache(maxsize=1)(sockets.tls_context)
+
+    async def __aenter__(self) -> Self:
+        self._ticker = background(self._tick())
+        await self._ticker.__aenter__()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._ticker.__aexit__(None, None, None)
+        await asyncio.gather(*map(self.remove, list(self._stacks)))
+
+    def links(self) -> list[Link]:
+        links = [dialler.link for dialler in self._diallers if dialler.link and not dialler.link.reason]
+        return links + [link for listener in self._listeners for link in listener.links.values()]
+
+    def check(self, addresses: Sequence[Address], replacing: Sequence[Address] = ()) -> None:
+        """Raise what ``add`` would, with no effect on what is running."""
+        taken = set(self._ports) | {(address.host, address.port) for address in replacing}
+        for address in addresses:
+            self._files(address)
+            local = address if address.listens else address.data
+            if local and (local.host, local.port) not in taken:
+                taken.add((local.host, local.port))
+                kind = socket.SOCK_STREAM if local.scheme == "tcp-listen" else socket.SOCK_DGRAM
+                if not any(local.endpoint == listener.address.endpoint for listener in self._listeners):
+                    sockets.bind(replace(local, interface=address.interface), kind).close()
+
+    async def add(self, address: Address) -> None:
+        """Start on one of ``Address.each``. What the user must mend is raised; a source that is down is not."""
+        async with AsyncExitStack() as stack:
+            presets, tls = self._files(address)
+            if address.listens:
+                await self._listen(Listener(address, self._sink, presets), stack)
+            else:
+                data = address.data and replace(address.data, interface=address.interface)
+                port = stack.enter_context(self._using_port(data)) if data else None
+                is_back = self._hosts.setdefault(address.endpoint, asyncio.Event())
+                dialler = Dialler(address, self._sink, presets.get(address.ids[0], ()), tls, port, is_back)
+                self._diallers.add(dialler)
+                stack.callback(self._diallers.remove, dialler)
+                await stack.enter_async_context(background(dialler.run()))
+            self._stacks[address] = stack.pop_all()
+
+    async def remove(self, address: Address) -> None:
+        if stack := self._stacks.pop(address, None):
+            await stack.aclose()
+
+    def _files(self, address: Address) -> tuple[dict[int, list[bytes]], ssl.SSLContext | None]:
+        if address.scheme == "serial":
+            sockets.serial_library()
+        presets = self._presets(address.config) if address.config else {}
+        if address.config and not address.listens and address.ids[0] not in presets:
+            found = describe_ids(sorted(presets))
+            raise InputError(f"{address.config} has no configuration for stream {address.ids[0]}, only for {found}")
+        return presets, self._tls(replace(address, ids=()), server=False)
+
+    async def _listen(self, listener: Listener, stack: AsyncExitStack) -> None:
+        if listener.address.scheme == "udp-listen":
+            port = stack.enter_context(self._using_port(listener.address))
+            port.listeners.append(listener)
+            stack.callback(port.listeners.remove, listener)
+            number = port.port
+        else:
+            connections: set[DialIn] = set()
+            sock = sockets.bind(listener.address, socket.SOCK_STREAM)
+            number = sock.getsockname()[1]
+            server = await asyncio.get_running_loop().create_server(
+                lambda: DialIn(listener, connections), sock=sock, backlog=sockets.BACKLOG
+            )
+            stack.callback(server.close)
+            stack.callback(lambda: [connection.close() for connection in list(connections)])  # type: ignore[func-returns-value]
+        self._listeners.add(listener)
+        stack.callback(self._listeners.remove, listener)
+        stack.callback(listener.close)
+        log.info("listening on %s", replace(listener.address, port=number))
+
+    @contextmanager
+    def _using_port(self, address: Address) -> Iterator[DatagramPort]:
+        key = address.host, address.port
+        if key not in self._ports:
+            self._ports[key] = DatagramPort(address, self._sink.faults(address, None))
+        port = self._ports[key]
+        port.users += 1
+        try:
+            yield port
+        finally:
+            port.users -= 1
+            if not port.users:
+                self._ports.pop(key).close()
+
+    async def _tick(self) -> None:
+        before = time.monotonic()
+        while True:
+            await asyncio.sleep(TICK)
+            self._presets.cache_clear()
+            self._tls.cache_clear()
+            now = time.monotonic()
+            self._sink.tick()
+            for link in self.links():
+                link.tick(now, stalled=max(now - before - 2 * TICK, 0.0))
+            before = now
+
+
+def _read_configs(path: Path) -> dict[int, list[bytes]]:
+    """The last configuration of each stream in a capture."""
+    from protocol.formats.capture import Capture
+
+    frames = (event for _, event in Capture(path) if isinstance(event, ConfigFrame))
+    configs = {frame.config.idcode: frame.raw for frame in frames if frame.type is not FrameType.CFG1}
+    if not configs:
+        raise InputError(f"{path} holds no CFG-2 or CFG-3 frame; it should be raw bytes, pcap or pcapng")
+    return configs

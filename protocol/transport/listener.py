@@ -1,0 +1,213 @@
+"""Ports that devices send to, or dial in to. Each sender's each IDCODE becomes a link."""
+
+import asyncio
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import cast
+
+from protocol.c37118.faults import Fault, Faults
+from protocol.c37118.frames import Command, FrameType, Stamp, pack_command
+from protocol.c37118.splitter import Splitter
+from protocol.log import log
+from protocol.transport import sockets
+from protocol.transport.address import Address, host_and_port
+from protocol.transport.handshake import RETRY_INTERVAL
+from protocol.transport.link import UNASKED_TIMEOUT, Link, Sink
+from protocol.transport.session import MAX_GARBAGE
+from protocol.transport.sockets import Peer
+from protocol.transport.stream import Writer
+from protocol.transport.udp import UdpSocket
+
+MAX_STREAMS = 10_000
+"""Per listening address. It bounds connections too."""
+_MAX_GUESSES = 256
+_CROWD = 50
+
+
+class Listener:
+    """One listening address: whom it admits, and the links that it has."""
+
+    def __init__(self, address: Address, sink: Sink, presets: Mapping[int, Sequence[bytes]]) -> None:
+        self.address = address
+        self.faults = sink.faults(address, None)
+        self.links: dict[tuple[Peer, int], Link] = {}
+        self._ids = frozenset(address.ids)
+        self._sink = sink
+        self._presets = presets
+
+    def wants(self, idcode: int) -> bool:
+        return not self._ids or idcode in self._ids
+
+    def admits(self, peer: Peer) -> bool:
+        if not (allowed := self.address.allows(peer[0])):
+            log.warning("%s is not on the allow-list of %s", peer[0], self.address.endpoint)
+        return allowed
+
+    def link_for(self, frame: bytes, peer: Peer, send: Writer | None, on_close: Callable[[], None]) -> Link | None:
+        idcode = int.from_bytes(frame[4:6])
+        if link := self.links.get((peer, idcode)):
+            return link
+        if frame[1] >> 4 in (FrameType.HEADER, FrameType.COMMAND):
+            return None
+        if not self.wants(idcode):
+            self.faults.add(Fault.WRONG_ID, f"frames arrive with IDCODE {idcode}, from {host_and_port(peer)}")
+            return None
+        if len(self.links) >= MAX_STREAMS:
+            log.warning(
+                "%s has its limit of %d streams; stream %d is refused",
+                self.address.endpoint,
+                MAX_STREAMS,
+                idcode,
+            )
+            return None
+        if not self._sink.admits(self.address, idcode):
+            return None
+
+        def forget() -> None:
+            del self.links[peer, idcode]
+            on_close()
+
+        preset = self._presets.get(idcode, ())
+        link = Link(
+            self.address,
+            idcode,
+            host_and_port(peer),
+            self._sink,
+            send=send,
+            on_close=forget,
+            framed=True,
+            preset=preset,
+        )
+        self.links[peer, idcode] = link
+        return link
+
+    def close(self) -> None:
+        for link in list(self.links.values()):
+            link.close()
+
+
+class DatagramPort:
+    """A UDP port, shared by the ``udp-listen`` addresses and the ``?data=`` options that name it."""
+
+    def __init__(self, address: Address, faults: Faults) -> None:
+        self.listeners: list[Listener] = []
+        self.users = 0
+        self._faults = faults
+        self._splitter = Splitter(faults)
+        self._expected: dict[int, list[Link]] = {}
+        # A data frame's first six bytes, with its sender, lead straight to its link.
+        self._shortcuts: dict[tuple[bytes, Peer], tuple[int, Link]] = {}
+        self._socket = UdpSocket(sockets.bind(address, socket.SOCK_DGRAM), self._on_datagram, shared=True)
+
+    @property
+    def port(self) -> int:
+        return self._socket.port
+
+    @contextmanager
+    def expecting(self, link: Link) -> Iterator[None]:
+        """Give a dialled link the datagrams of its stream."""
+        self._expected.setdefault(link.idcode, []).append(link)
+        try:
+            yield
+        finally:
+            self._expected[link.idcode].remove(link)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def _on_datagram(self, data: bytes, peer: Peer) -> None:
+        size, link = self._shortcuts.get((data[:6], peer), (-1, None))
+        if link and size == len(data) and not link.reason:
+            link.intake(data)
+            return
+        for frame in self._splitter.feed(data, last=True):
+            if link := self._find_link(frame, peer):
+                if frame[1] >> 4 == FrameType.DATA:
+                    if len(self._shortcuts) >= 2 * MAX_STREAMS:
+                        self._shortcuts.clear()
+                    self._shortcuts[frame[:6], peer] = len(frame), link
+                    self._socket.crowded = len(self._shortcuts) >= _CROWD
+                link.intake(frame)
+
+    def _find_link(self, frame: bytes, peer: Peer) -> Link | None:
+        idcode = int.from_bytes(frame[4:6])
+        for link in self._expected.get(idcode, ()):
+            # An allow-list vouches for a device that sends from another address than it was dialled at.
+            if link.peer == peer[0] or (link.address.allow and link.address.allows(peer[0])):
+                return link
+        listener = next((each for each in self.listeners if each.wants(idcode)), None)
+        if listener is None and self.listeners:
+            listener = self.listeners[0]
+        if listener:
+            return listener.link_for(frame, peer, None, lambda: None) if listener.admits(peer) else None
+        if self._expected.get(idcode):
+            advice = f"which is not the host that was dialled; if it is the same device, add &allow={peer[0]}"
+            self._faults.add(Fault.WRONG_ID, f"stream {idcode} arrives from {peer[0]}, {advice}")
+        return None
+
+
+class DialIn(asyncio.Protocol):
+    """A connection that a device made. It may push its streams, or wait to be asked for them."""
+
+    def __init__(self, listener: Listener, connections: set["DialIn"]) -> None:
+        self._listener = listener
+        self._connections = connections
+        self._links: dict[int, Link] = {}
+        self._splitter = Splitter(Faults(self._count))
+        self._timers: list[asyncio.TimerHandle] = []
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._send = partial(sockets.write_if_open, self._transport)
+        self._peer = transport.get_extra_info("peername")
+        if not (self._peer and self._listener.admits(self._peer) and len(self._connections) < MAX_STREAMS):
+            self._transport.abort()
+            return
+        self._connections.add(self)
+        later = asyncio.get_running_loop().call_later
+        self._timers = [later(RETRY_INTERVAL / 2, self._guess), later(UNASKED_TIMEOUT, self._close_if_empty)]
+
+    def data_received(self, data: bytes) -> None:
+        for frame in self._splitter.feed(data):
+            idcode = frame[4] << 8 | frame[5]
+            link = self._links.get(idcode) or self._listener.link_for(
+                frame, self._peer, self._send, partial(self._lost, idcode)
+            )
+            if link:
+                self._links[idcode] = link
+                link.intake(frame)
+        if self._splitter.garbage > MAX_GARBAGE:
+            log.warning("%s does not speak C37.118, and is cut off", host_and_port(self._peer))
+            self._transport.abort()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._connections.discard(self)
+        for timer in self._timers:
+            timer.cancel()
+        for link in list(self._links.values()):
+            link.close("it closed the connection")
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def _count(self, fault: Fault, detail: str, count: int) -> None:
+        """Damage has no IDCODE to trust, so it is a stream's own only when the connection has no other."""
+        owner = next(iter(self._links.values())) if len(self._links) == 1 else self._listener
+        owner.faults.add(fault, detail, count)
+
+    def _guess(self) -> None:
+        """A device that says nothing waits for a command with its IDCODE. It ignores those with another."""
+        if not self._links:
+            for idcode in self._listener.address.ids[:_MAX_GUESSES] or (1,):
+                self._send(pack_command(idcode, Stamp(int(time.time())), Command.SEND_CFG2))
+
+    def _lost(self, idcode: int) -> None:
+        self._links.pop(idcode, None)
+        self._close_if_empty()
+
+    def _close_if_empty(self) -> None:
+        if not self._links:
+            self.close()

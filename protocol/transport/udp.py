@@ -1,0 +1,126 @@
+"""A UDP socket on the event loop.
+
+asyncio's own datagram transport queues without limit when it cannot send, wakes for every
+datagram, and cannot tell which peer has gone away.
+"""
+
+import asyncio
+import errno
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from protocol.errors import describe
+from protocol.log import log
+from protocol.transport.address import host_and_port
+from protocol.transport.sockets import Peer
+
+BUFFER_SIZE = 64 * 2**20
+"""What we ask of the kernel. It grants no more than ``net.core.rmem_max`` and ``wmem_max``."""
+POLL_INTERVAL = 0.001
+_MAX_DATAGRAM = 65536
+_MAX_BATCH = 4096  # Then the loop's other sockets have their turn.
+_IP_RECVERR, _IPV6_RECVERR = 11, 25
+_GONE = (errno.ECONNREFUSED, errno.EHOSTUNREACH)
+
+
+class UdpSocket:
+    """Sending never waits: a datagram that the kernel has no room for is dropped and counted."""
+
+    def __init__(
+        self,
+        sock: socket.socket,
+        on_datagram: Callable[[bytes, Peer], None] | None = None,
+        on_unreachable: Callable[[Peer], None] | None = None,
+        *,
+        shared: bool = False,
+    ) -> None:
+        """A ``shared`` port is read until it is empty. For one stream, that last read would be wasted."""
+        self._batch = _MAX_BATCH if shared else 1
+        self.dropped = 0
+        self.crowded = False
+        """Set when many streams share the port. Bursts are then polled, as waking costs more than reading."""
+        self._socket = sock
+        self._loop = asyncio.get_running_loop()
+        self._on_datagram = on_datagram or (lambda data, peer: None)
+        self._on_unreachable = on_unreachable
+        self._poll: asyncio.TimerHandle | None = None
+        self._hears_errors = bool(on_unreachable) and sys.platform == "linux"
+        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+            with suppress(OSError):  # macOS refuses what Linux trims.
+                sock.setsockopt(socket.SOL_SOCKET, option, BUFFER_SIZE)
+        if self._hears_errors:
+            sock.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+            if sock.family is socket.AF_INET6:
+                sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
+        self._loop.add_reader(sock.fileno(), self._readable)
+
+    @property
+    def port(self) -> int:
+        return int(self._socket.getsockname()[1])
+
+    def send(self, peer: Peer, data: bytes) -> None:
+        try:
+            self._socket.sendto(data, peer)
+        except OSError:
+            # The error may be an earlier datagram's, to another peer. Collect it, and try again.
+            self._loop.call_soon(self._collect_errors)
+            try:
+                self._socket.sendto(data, peer)
+            except OSError as error:
+                self.dropped += 1
+                log.warning(
+                    "%s: a datagram of %d bytes was not sent: %s",
+                    host_and_port(peer),
+                    len(data),
+                    describe(error),
+                )
+
+    def close(self) -> None:
+        if self._socket.fileno() >= 0:
+            if self._poll:
+                self._poll.cancel()
+            self._loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+
+    def _readable(self) -> None:
+        if self._read(self._batch) and self.crowded and self._socket.fileno() >= 0:
+            self._loop.remove_reader(self._socket.fileno())
+            self._poll = self._loop.call_later(POLL_INTERVAL, self._polled)
+
+    def _polled(self) -> None:
+        count = self._read(_MAX_BATCH)
+        if self._socket.fileno() < 0:
+            return
+        if count:
+            self._poll = self._loop.call_later(0 if count == _MAX_BATCH else POLL_INTERVAL, self._polled)
+        else:
+            self._loop.add_reader(self._socket.fileno(), self._readable)
+
+    def _read(self, most: int) -> int:
+        receive, deliver = self._socket.recvfrom, self._on_datagram
+        for count in range(most):
+            try:
+                data, peer = receive(_MAX_DATAGRAM)
+            except OSError as error:
+                if not (count and isinstance(error, BlockingIOError)):
+                    self._collect_errors()
+                return count
+            deliver(data, peer)
+        return most
+
+    def _collect_errors(self) -> None:
+        """Linux queues each ICMP "unreachable" with the address that it was about."""
+        if not (self._hears_errors and self._on_unreachable) or self._socket.fileno() < 0:
+            return
+        # libuv stops watching a socket that has reported an error.
+        self._loop.remove_reader(self._socket.fileno())
+        self._loop.add_reader(self._socket.fileno(), self._readable)
+        while True:
+            try:
+                _, details, _, peer = self._socket.recvmsg(0, 256, socket.MSG_ERRQUEUE)
+            except OSError:
+                return
+            if any(int.from_bytes(detail[:4], sys.byteorder) in _GONE for _, _, detail in details):
+                self._on_unreachable(peer)
