@@ -231,7 +231,8 @@ def _describe_config(config: StreamConfig, kind: FrameType) -> dict[str, Any]:
             "station": pmu.station,
             "nominal": pmu.nominal,
             "cfgcnt": pmu.cfgcnt,
-            "format": f"{numbers(pmu, c37.FLOAT_PHASORS)} {'polar' if pmu.format & c37.POLAR else 'rectangular'} phasors, "
+            "format": f"{numbers(pmu, c37.FLOAT_PHASORS)} "
+            f"{'polar' if pmu.format & c37.POLAR else 'rectangular'} phasors, "
             ""
             f"{numbers(pmu, c37.FLOAT_FREQUENCY)} frequency, {numbers(pmu, c37.FLOAT_ANALOGS)} analogs",
             "phasors": [{"name": p.name, "unit": "A" if p.is_current else "V", "scale": p.scale} for p in pmu.phasors],

@@ -20,6 +20,12 @@ MAX_WINDOW_BYTES = 4 * 2**30
 """The samples that a fleet holds. 20,000 M class PMUs at 10 frames/s hold 2.3 GB."""
 
 
+def _nominal(hertz: int) -> int:
+    if hertz not in (50, 60):
+        raise ValueError(f"should be 50 or 60, not {hertz}")
+    return hertz
+
+
 def _estimator_name(name: str) -> str:
     for known in ESTIMATORS:
         if known.lower() == name.strip().lower():
@@ -46,7 +52,7 @@ class Faults(Settings):
 class _Shared(Settings):
     """What the top of the file sets for every PMU, and a ``[[pmu]]`` for itself."""
 
-    nominal: Literal[50, 60] = 60
+    nominal: Annotated[int, AfterValidator(_nominal)] = 60
     rate: Annotated[int, Field(ge=1, le=240)] | None = None
     estimator: Annotated[str, AfterValidator(_estimator_name)] = "P"
     sample_rate: Annotated[int, Field(ge=800, le=96_000)] = 4800

@@ -1,0 +1,143 @@
+"""The two commands, run as users run them."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.kit.peers import PATIENCE
+
+SHARED = Path(__file__).parents[3] / "shared" / "data"
+
+
+def shared(name):
+    path = SHARED / "c37118" / name
+    if not path.exists():
+        pytest.skip(f"the reference stream {name} is not in ../shared/data/c37118")
+    return path
+
+
+def program(name):
+    if not (path := shutil.which(name)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+def command_line(arguments):
+    name, *rest = map(str, arguments)
+    return [str(Path(sys.executable).with_name(name)), *rest]
+
+
+def run(*arguments, status=0, **options):
+    result = subprocess.run(command_line(arguments), capture_output=True, timeout=180, **options)
+    result.out, result.err = result.stdout.decode(), result.stderr.decode()
+    assert "Traceback" not in result.err, result.err
+    assert result.returncode == status, result.err
+    return result
+
+
+def records(*arguments):
+    return [json.loads(line) for line in run(*arguments, "--format", "jsonl").out.splitlines()]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came"
+        time.sleep(0.01)
+    return result
+
+
+class Service(subprocess.Popen):
+    def __init__(self, arguments, folder, **options):
+        folder.mkdir()
+        self.out_path, self._log_path = folder / "out", folder / "log"
+        with self.out_path.open("wb") as out, self._log_path.open("wb") as log:
+            super().__init__(command_line(arguments), stdout=out, stderr=log, **options)
+
+    @property
+    def log(self):
+        return self._log_path.read_text()
+
+    def says(self, pattern):
+        def found():
+            ended = self.poll() is not None
+            match = re.search(pattern, self.log)
+            assert match or not ended, self.log
+            return match
+
+        return wait_for(found)
+
+    @property
+    def port(self):
+        """The first that it serves, once it does."""
+        return int(self.says(r"(?:tcp|udp|tls)://\S+:(\d+)\S*: serving")[1])
+
+    @property
+    def http(self):
+        return self.says(r"http://(\S+)/api/status")[1]
+
+    def status(self):
+        from urllib.request import ProxyHandler, build_opener
+
+        return json.load(build_opener(ProxyHandler({})).open(f"http://{self.http}/api/status"))
+
+    def stop(self):
+        self.terminate()
+        assert self.wait(PATIENCE) == 0, self.log
+        assert "Traceback" not in self.log, self.log
+
+
+class Processes:
+    def __init__(self, folder):
+        self._folder = folder
+        self._started = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for service in self._started:
+            service.kill()
+            service.wait()
+            print(service.args, service.log, sep="\n")
+        assert not any("Traceback" in service.log for service in self._started)
+
+    def start(self, *arguments, **options):
+        self._started.append(Service(arguments, self._folder / f"process{len(self._started)}", **options))
+        return self._started[-1]
+
+    def settings(self, text):
+        path = self._folder / f"settings{len(self._started)}.toml"
+        path.write_text(text)
+        return path
+
+    def pmu(self, *arguments, settings=None):
+        file = [self.settings(settings)] if settings else []
+        return self.start("pmu", "run", *file, "--serve", "tcp://127.0.0.1:0", *arguments)
+
+    def pdc(self, *urls, wait=2):
+        """The long wait keeps a busy test machine from making a frame late."""
+        sources = [part for url in urls for part in ("--connect", url)]
+        return self.start(
+            "pdc", "run", *sources, "--serve", "tcp://127.0.0.1:0/1", "--wait", wait, "--http", "127.0.0.1:0"
+        )
+
+
+def children_of(pid):
+    return [
+        int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
+    ]
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
