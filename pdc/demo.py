@@ -80,7 +80,8 @@ async def running(http: Address | None) -> AsyncIterator[Demo]:
     sockets.bind(http, socket.SOCK_STREAM).close()
     quiet = {"PHASORNET_LOG": "warning"}
     async with AsyncExitStack() as stack:
-        settings = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="phasornet-"))) / "fleet.toml"
+        folder = tempfile.TemporaryDirectory(prefix="phasornet-")
+        settings = Path(stack.enter_context(folder)) / "fleet.toml"
         settings.write_text(fleet_settings())
         fleet = ["pmu", "run", str(settings), "--serve", str(source)]
         pdc = [
@@ -98,6 +99,7 @@ async def running(http: Address | None) -> AsyncIterator[Demo]:
         with runner.compiling():
             await asyncio.to_thread(warm_concentrator)
         await _listening(source, processes[0])
+        folder.cleanup()
         processes.append(await stack.enter_async_context(runner.child(pdc, quiet)))
         await _listening(output, processes[1])
         yield Demo(output, http, processes)

@@ -25,8 +25,8 @@ async def running(settings: Concentration, load: Callable[[], Concentration]) ->
             hung_up = asyncio.Event()
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
             await stack.enter_async_context(background(_reload_on(hung_up, pdc, load)))
+        stack.callback(_log_totals, pdc)
         yield
-        _log_totals(pdc)
 
 
 async def _reload_on(hung_up: asyncio.Event, pdc: Concentrator, load: Callable[[], Concentration]) -> None:

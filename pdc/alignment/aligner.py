@@ -76,6 +76,7 @@ class Aligner:
         self._policy = policy
         self._rate = self._stride = 1
         self._first = self._next = NEVER
+        self._ahead = NEVER  # the highest slot that a fast clock has sent
         self._running = False
         self._marks: deque[_Mark] = deque()
         self._past: dict[str, Counter[int]] = {"missing": Counter(), "late": Counter()}
@@ -89,6 +90,7 @@ class Aligner:
         frames, self._stride = frames_and_seconds(rate)
         if self._next != NEVER and frames != self._rate:
             self._first, self._next = (-(-slot * frames // self._rate) for slot in (self._first, self._next))
+            self._ahead = NEVER
             self._marks = deque(
                 _Mark(low * frames // self._rate, high * frames // self._rate, time) for low, high, time in self._marks
             )
@@ -137,17 +139,29 @@ class Aligner:
         self._marks.clear()
         self._running, self.deadline = False, None
         went_back = self._next > slot_at(now + self._timekeeper.base + self._timekeeper.tolerance, self._rate)
-        if went_back:
-            self._next = NEVER
+        self._ahead, self._next = NEVER, NEVER if went_back else self._next
         return went_back
 
     def note(self, arrivals: Integers, now: int) -> None:
-        released = self._first if self._running else self._next, self._next
-        lowest, highest = gather.note(self._reading, self._store.sources, arrivals, self._rate, released)
-        if highest > (self._marks[-1].highest if self._marks else NEVER):
-            self._marks.append(_Mark(lowest, highest, now))
-            if not self._running:
-                self._running, self._first, self._next = True, lowest, lowest
+        """Start the wait of the slots that these frames are the first for, and count those that are late."""
+        timely = self._last_timely(now)
+        bounds = self._first if self._running else self._next, self._next, timely
+        lowest, highest, ahead = gather.note(self._reading, self._store.sources, arrivals, self._rate, bounds)
+        self._ahead = max(self._ahead, ahead)
+        if self._timekeeper.usual_delay < -EARLY and min(self._ahead, timely) >= self._next:
+            # Every clock has turned out to be ahead of ours, so what seemed early was not.
+            highest = max(highest, min(self._ahead, timely))
+        self._mark(min(lowest, highest), highest, now)
+
+    def resume(self, now: int) -> None:
+        """Start on what the store already holds, from the first slot that every source had reached."""
+        sources = self._store.sources[self._reading.members["source"]]
+        sources = sources[sources["newest"] != NEVER]
+        newest = sources["newest"] * self._rate // sources["rate"]
+        first = np.maximum(sources["first"] * self._rate // sources["rate"], newest - self._rate)
+        timely = newest <= self._last_timely(now)
+        if timely.any() and not self._running:
+            self._mark(max(int(first[timely].max()), self._next), int(newest[timely].max()), now)
 
     def release(self, now: int) -> Iterator[Stamp]:
         """Each slot that is complete or whose wait has ended by ``now``, with its row in ``values``."""
@@ -160,8 +174,9 @@ class Aligner:
             if self._stride > 1 and (early := -self._timekeeper.stamp(slot, 1, 1, 0).soc % self._stride):
                 self._next += early
                 continue
-            self.awaited = gather.count_awaited(reading.members, memory, slot, self._rate)
-            if self.awaited or not self._marks:
+            self.awaited, present = gather.count(reading.members, memory, slot, self._rate)
+            # A slot that nothing timely has come for goes out only if no source at all is lacking.
+            if self.awaited or not (self._marks or present == len(reading.members) > 0):
                 self.deadline = self._deadline(slot)
                 if now < self.deadline:
                     return
@@ -171,16 +186,21 @@ class Aligner:
             self.incomplete += missing > 0
             yield self._timekeeper.stamp(slot, self._rate, TIME_BASE, quality)
 
+    def _last_timely(self, now: int) -> int:
+        """A frame for a later slot comes from a fast clock. It is kept, but must not start the others' wait."""
+        return slot_at(now + self._timekeeper.base + EARLY - min(self._timekeeper.usual_delay, 0), self._rate)
+
+    def _mark(self, lowest: int, highest: int, now: int) -> None:
+        if highest > (self._marks[-1].highest if self._marks else NEVER):
+            self._marks.append(_Mark(lowest, highest, now))
+            if not self._running:
+                self._running, self._first, self._next = True, lowest, lowest
+
     def _deadline(self, slot: int) -> int:
+        if self._marks and not self._policy.absolute:
+            return self._marks[0].time + self._wait
         stamped = slot_time(slot, self._rate) - self._timekeeper.base
-        if self._policy.absolute:
-            return stamped + self._wait
-        usual = stamped + self._timekeeper.usual_delay
-        if not self._marks:
-            return usual + SILENCE + self._wait
-        # A clock that runs ahead must not start the wait before the others could have sent.
-        opened = self._marks[0].time
-        return (max(opened, usual) if opened < stamped - EARLY else opened) + self._wait
+        return stamped + self._wait + (0 if self._policy.absolute else self._timekeeper.usual_delay + SILENCE)
 
     def _skip_dead_time(self, now: int) -> None:
         """After a long stall, go to the present instead of sending minutes of empty slots."""

@@ -36,9 +36,15 @@ class Reading(NamedTuple):
 
 
 @kernel
-def note(reading: Reading, sources: Table, arrivals: Integers, rate: int, released: tuple[int, int]) -> tuple[int, int]:
-    """Count the arrivals that fall in the released range as late. Returns the lowest and highest slot after it."""
-    lowest, highest = -NEVER, NEVER
+def note(
+    reading: Reading, sources: Table, arrivals: Integers, rate: int, bounds: tuple[int, int, int]
+) -> tuple[int, int, int]:
+    """Sort arrivals by ``bounds``: the first slot released, the next to be, and the last that is timely.
+
+    Counts the late. Returns the lowest and highest of the timely, and the highest of the early.
+    """
+    first, following, timely = bounds
+    lowest, highest, ahead = -NEVER, NEVER, NEVER
     for arrival in range(len(arrivals)):
         index, own = arrivals[arrival, 0], arrivals[arrival, 1]
         if index >= len(reading.positions) or reading.positions[index] < 0:
@@ -46,24 +52,28 @@ def note(reading: Reading, sources: Table, arrivals: Integers, rate: int, releas
         member = reading.members[reading.positions[index]]
         if member["generation"] == sources[index]["generation"]:
             slot, rest = _convert(own, member["rate"], rate)
-            if slot >= released[1]:
+            if slot < following:
+                member["late"] += slot >= first and not rest
+            elif slot <= timely:
                 lowest, highest = min(lowest, slot), max(highest, slot)
-            elif slot >= released[0] and not rest:
-                member["late"] += 1
-    return lowest, highest
+            else:
+                ahead = max(ahead, slot)
+    return lowest, highest, ahead
 
 
 @kernel
-def count_awaited(members: Table, memory: Memory, slot: int, rate: int) -> int:
-    """How many connected sources still owe something to a slot."""
-    count = 0
+def count(members: Table, memory: Memory, slot: int, rate: int) -> tuple[int, int]:
+    """How many connected sources still owe something to a slot, and how many have given it all that they will."""
+    awaited = present = 0
     for member in members:
         source = memory.sources[member["source"]]
-        if source["awaited"] and source["plausible"] and source["generation"] == member["generation"]:
-            first, last = _needed(member, source, slot, rate)
-            if first <= last and last >= source["first"] and last != source["newest"]:
-                count += frame_at(source, memory.words, last) < 0
-    return count
+        first, last = _needed(member, source, slot, rate)
+        if first <= last and source["generation"] == member["generation"]:
+            if last == source["newest"] or frame_at(source, memory.words, last) >= 0:
+                present += 1
+            elif source["awaited"] and source["plausible"] and last >= source["first"]:
+                awaited += 1
+    return awaited, present
 
 
 @kernel

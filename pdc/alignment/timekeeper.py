@@ -14,6 +14,7 @@ from pdc.alignment.tables import NEVER
 from protocol.c37118.frames import Stamp
 from protocol.c37118.slots import SECOND, slot_stamp
 from protocol.c37118.status import LEAP_DELETE
+from protocol.kernels import Integers
 
 PATIENCE = SECOND
 """How long a source counts as sending, and how long at the start the others may take to appear."""
@@ -51,23 +52,28 @@ class Timekeeper:
         steady = sending[sources["steady"][sending] > 0]
         host = host_time - now + self._leap[2] * SECOND
         agreeing = abs(sources["skew"][steady] - host) <= self.tolerance
+        settled = now - self._started >= PATIENCE or (len(steady) == len(indexes) and not open_ended)
 
         before = self.base
         if agreeing.any() or not (len(sending) or self.leader is not None):
             self.leader, self.base = None, host
-        elif len(steady) and (now - self._started >= PATIENCE or (len(steady) == len(indexes) and not open_ended)):
+        elif len(steady) and settled:
             if self.leader is None or self.leader not in sending or self.leader in steady:
                 self.leader, self.base = int(steady[0]), int(sources["skew"][steady[0]])
         elif self.leader is None and abs(host - self.base) <= self.tolerance:
             self.base = host
         self._clock["base"], self._clock["host_base"] = self.base, host
 
-        delays = self.base - sources["skew"][sending]
+        if settled:
+            self._measure_delay(self.base - sources["skew"][indexes[heard != NEVER]])
+        return abs(self.base - before) > self.tolerance
+
+    def _measure_delay(self, delays: Integers) -> None:
+        """Clocks that run ahead count only when all do: then it is the reference that is slow."""
         delays = np.sort(delays[abs(delays) <= self.tolerance])
         if len(delays):
             timely = delays[delays > -EARLY] if delays[-1] > -EARLY else delays
             self.usual_delay = int(timely[len(timely) // 2])
-        return abs(self.base - before) > self.tolerance
 
     def note_leap(self, before: Stamp, after: Stamp, *, unanimous: bool) -> bool:
         """Take two frames of a source, one with the leap pending and the next with it done, as a leap second.

@@ -72,13 +72,13 @@ class AlignedOutput:
             self._read_for(self.plan)
         if not self._pending:
             self._notice_ends = None
+        self.aligner.resume(now)
 
     def advance(self, arrivals: Integers, now: int, read_until: int) -> None:
         """A wait ends only once everything that arrived before its end has been read."""
         if self.plan is None:
             return
-        if len(arrivals):
-            self.aligner.note(arrivals, now)
+        self.aligner.note(arrivals, now)
         if self._pending and not self._is_watched():
             self._adopt(self._pending)
         for stamp in self.aligner.release(read_until):

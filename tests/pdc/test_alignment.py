@@ -93,7 +93,7 @@ def test_lost_duplicate_and_off_grid_frames_are_counted_exactly():
 def test_when_every_source_stops_the_output_goes_on_absent():
     out = AlignerBench([A]).run(stream(0, A, 0, 1) + stream(0, A, 20, 21))
     assert consecutive(r.slot for r in out) and len(out) == 21 * 60
-    assert max(r.at - (r.slot - FIRST) / 60 for r in out) < 2.2
+    assert max(r.at - (r.slot - FIRST) / 60 for r in out) <= 0.02 + 2 + 2 * 0.1  # delay, silence, two waits
     assert all(whole(r, None) for r in out[60:1200]) and all(whole(r, 1) for r in out[1200:])
 
 
@@ -114,6 +114,21 @@ def test_a_bad_clock_never_drags_the_others(clock):
     assert len(mine) == 470 and all(r.magnitudes[1:] == [wire.mark(2, r.slot), wire.mark(3, r.slot)] for r in mine)
     assert all(r.magnitudes[0] in (None, wire.mark(1, r.slot)) for r in out)
     assert bench.count("implausible") == [480 * (abs(clock) > 5), 0, 0]
+
+
+def test_a_fast_clock_does_not_run_the_output_ahead_while_the_others_are_away():
+    bench = AlignerBench([A, B])
+    bench.run(stream(0, A, 0, 2, clock=4) + stream(1, B, 0, 2))
+    bench.store.sources["awaited"][1] = False
+    bench.run(stream(0, A, 2, 5, clock=4))
+    bench.store.sources["awaited"][1] = True
+    out = bench.run(stream(0, A, 5, 6, clock=4) + stream(1, B, 5, 6))
+    assert all(whole(r, 1, 2) for r in out[300:360]) and len(out) == 360 and bench.count("late") == [0, 0]
+
+
+def test_a_host_clock_that_is_slow_adds_no_delay():
+    out = AlignerBench([A, B]).run(stream(0, A, 0, 4, clock=3) + stream(1, B, 0, 4, clock=3, skip={120}))
+    assert len(out) == 240 and max(r.at - (r.slot - FIRST) / 60 + 3 for r in out) < 0.1201
 
 
 @pytest.mark.parametrize("jump", [3, 86400])

@@ -35,6 +35,7 @@ async def test_a_lost_source_is_absent_until_it_is_dialled_again(net):
     one, two = [await net.device(wire.single(i), ticking=True) for i in (1, 2)]
     await net.start(one, two)
     client = await net.client(pmus=2)
+    await client.take_until(is_whole)
     two.hang_up()
     frames = await client.take_until(lambda f: f.pmu(2).absent) + await client.take_until(is_whole)
     assert consecutive(frame.slot for frame in frames) and not any(frame.pmu(1).absent for frame in frames)
