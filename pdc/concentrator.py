@@ -133,7 +133,9 @@ class Concentrator:
             needed, released = min(needed, output.aligner.awaited), released + output.aligner.released
         # While a slot waits for a frame that is lost, every read would seem to be the one.
         futile = self._inbox.counted and released == self._released and len(self.roster.sources) > _FEW
-        self._released = released
+        if released != self._released:
+            self._released = released
+            self.roster.slot_released.set()
         return 0 if futile else max(needed, 1)
 
     def _flush(self) -> None:
@@ -161,7 +163,7 @@ class Concentrator:
         """If the process was held up, frames that came in time are still in the sockets. Read them first."""
         now, due = time.monotonic_ns(), self._next_deadline()
         overdue, self._timer = now - self._timer_due, None
-        if overdue > STALL:
+        if overdue > STALL and self._has_layout:
             self.stalls += 1
             log.warning("%s was held up for %.2f s or more: is the machine too busy?", "the PDC", overdue / SECOND)
         if due is not None and due <= now:

@@ -17,7 +17,7 @@ from protocol.c37118.encoder import Encoder
 from protocol.c37118.layout import Values
 from protocol.c37118.slots import SECOND, slot_at, slot_stamp, slot_time
 from protocol.c37118.status import PMU_ERROR
-from protocol.kernels import Integers, kernel
+from protocol.kernels import Integers, aligned_zeros, kernel
 
 TIME_BASE = 1_000_000
 DEAD_VOLTAGE = 0.02
@@ -63,7 +63,7 @@ class Bank:
     def select(self, rows: Sequence[int]) -> None:
         """Choose the PMUs to compute, by their rising positions in the bank."""
         chosen = np.array(rows, np.int64)
-        windows = np.zeros((len(chosen), *self._windows.shape[1:]), np.float32)
+        windows = aligned_zeros((len(chosen), *self._windows.shape[1:]))
         kept = np.isin(chosen, self._rows)
         windows[kept] = self._windows[np.isin(self._rows, chosen)]
         if self._end:

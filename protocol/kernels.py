@@ -4,6 +4,7 @@ A kernel allocates nothing: its caller passes the output arrays. That lets numba
 reference counting, which otherwise costs more than decoding a frame.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -64,3 +65,11 @@ def grown(array: NDArray[Any], rows: int) -> NDArray[Any]:
     larger = np.zeros((2 * rows, *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> Singles:
+    """Starting on a cache line. numpy promises only 16 bytes, and a vector load across two lines costs double."""
+    size = math.prod(shape)
+    room = np.zeros(size + 16, np.float32)
+    skip = -room.ctypes.data % 64 // 4
+    return room[skip : skip + size].reshape(shape)

@@ -5,8 +5,10 @@ are its stated backups and agree on the configuration. Any other link with its I
 device, and is kept out until the owner falls silent.
 """
 
+import asyncio
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,13 +30,15 @@ from protocol.errors import FrameError
 from protocol.formats.text import plural
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.link import Link, Sink, logged_faults
+from protocol.transport.link import CAN_READ_IN_BULK, Link, Sink, logged_faults
 from protocol.transport.stream import Writer
 
 SILENCE = 2 * SECOND
 """Beyond two periods, after which a source is no longer waited for."""
 TAKEOVER = SECOND
 """The same, after which another link may speak for it."""
+_MANY = 50
+_LONGEST_LULL_WAIT = 0.05
 
 
 @dataclass(slots=True)
@@ -60,9 +64,11 @@ class Roster(Sink):
     ) -> None:
         """``on_change`` hears whether the change is to a source that outputs may already be reading."""
         self.port_faults: dict[str, Faults] = {}
+        self.slot_released = asyncio.Event()
         self._store = store
         self._timekeeper = timekeeper
         self._inbox = inbox
+        self.bulk = inbox if CAN_READ_IN_BULK else None
         self._before_change = before_change
         self._on_change = on_change
         self._on_tick = on_tick
@@ -147,7 +153,7 @@ class Roster(Sink):
     def closed(self, link: Link) -> None:
         path = self._paths.pop(link)
         source = path.source
-        self._inbox.close(path.route)
+        self._inbox.close(link)
         source.links.remove(link)
         if source.owner is link:
             source.owner = next((other for other in source.links if self._paths[other].config), None)
@@ -163,6 +169,14 @@ class Roster(Sink):
         else:
             log.warning("%s, a path to %s, is down: %s; trying again", address, source, reason)
         source.reason = reason
+
+    async def lull(self) -> None:
+        """Checking a thousand links takes milliseconds, so do it just after a slot has gone, not just before."""
+        if len(self._paths) > _MANY:
+            self.slot_released.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LONGEST_LULL_WAIT):
+                    await self.slot_released.wait()
 
     def tick(self) -> None:
         self._inbox.drain()

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmu.estimators.windows import Window
-from protocol.kernels import Doubles, Flags, Singles, inline, vector_kernel
+from protocol.kernels import Doubles, Flags, Singles, aligned_zeros, inline, vector_kernel
 
 _LANES = 32  # Zero taps pad the window to a multiple of this, so that the vector loop has no remainder.
 _GAIN_POINTS = 1024
@@ -60,7 +60,7 @@ class FirEstimator:
         self._sample_rate = sample_rate
 
         modulated = math.sqrt(2) * rows * np.exp(-2j * np.pi * nominal * time)
-        self.taps = np.zeros((6, self.length), np.float32)
+        self.taps = aligned_zeros((6, self.length))
         self.taps[0::2, -len(time) :], self.taps[1::2, -len(time) :] = modulated.real, modulated.imag
 
         offsets = np.linspace(0, min(nominal / 4, 4 * nominal / window.cycles), _GAIN_POINTS)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pmu.sources.scenario import Signal, segments, turns_at
-from protocol.kernels import Integers, Singles, Table, inline, vector_kernel
+from protocol.kernels import Integers, Singles, Table, aligned_zeros, inline, vector_kernel
 
 CHANNELS = 6
 _CHUNK = 512  # samples rendered at a time, so that the scratch rows stay in the first cache
@@ -53,7 +53,7 @@ class SignalSource:
             spans = first_segment, len(stretches) - first_segment, first_part, len(parts) - first_part
             rows.append((*spans, signal.seed << 16 | idcode, *modulation, noise))
         self._tables = np.array(rows, _SIGNAL), np.array(stretches, _SEGMENT), np.array(parts, _PART)
-        self._scratch = np.zeros((2, _CHUNK), np.float32)
+        self._scratch = aligned_zeros((2, _CHUNK))
         self._epoch = epoch
         self.voltages = np.array([signal.voltage for signal in signals], float)
         """The rated voltage of each PMU."""

@@ -18,6 +18,7 @@ from protocol.errors import InputError
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address, describe_ids
+from protocol.transport.bulk_tcp import TcpReader
 from protocol.transport.dialler import Dialler
 from protocol.transport.link import Link, Sink
 from protocol.transport.listener import DatagramPort, DialIn, Listener
@@ -40,6 +41,7 @@ class Client:
         self._tls = lru_cache(maxsize=1)(sockets.tls_context)
 
     async def __aenter__(self) -> Self:
+        self._reader = TcpReader(self._sink.bulk) if self._sink.bulk else None
         self._ticker = background(self._tick())
         await self._ticker.__aenter__()
         return self
@@ -47,6 +49,8 @@ class Client:
     async def __aexit__(self, *_: object) -> None:
         await self._ticker.__aexit__(None, None, None)
         await asyncio.gather(*map(self.remove, list(self._stacks)))
+        if self._reader:
+            self._reader.close()
 
     def links(self) -> list[Link]:
         links = [dialler.link for dialler in self._diallers if dialler.link and not dialler.link.reason]
@@ -74,7 +78,9 @@ class Client:
                 data = address.data and replace(address.data, interface=address.interface)
                 port = stack.enter_context(self._using_port(data)) if data else None
                 is_back = self._hosts.setdefault(address.endpoint, asyncio.Event())
-                dialler = Dialler(address, self._sink, presets.get(address.ids[0], ()), tls, port, is_back)
+                dialler = Dialler(
+                    address, self._sink, presets.get(address.ids[0], ()), tls, port, is_back, self._reader
+                )
                 self._diallers.add(dialler)
                 stack.callback(self._diallers.remove, dialler)
                 await stack.enter_async_context(background(dialler.run()))
@@ -117,7 +123,7 @@ class Client:
     def _using_port(self, address: Address) -> Iterator[DatagramPort]:
         key = address.host, address.port
         if key not in self._ports:
-            self._ports[key] = DatagramPort(address, self._sink.faults(address, None))
+            self._ports[key] = DatagramPort(address, self._sink)
         port = self._ports[key]
         port.users += 1
         try:
@@ -131,6 +137,7 @@ class Client:
         before = time.monotonic()
         while True:
             await asyncio.sleep(TICK)
+            await self._sink.lull()
             self._presets.cache_clear()
             self._tls.cache_clear()
             now = time.monotonic()

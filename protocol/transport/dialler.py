@@ -14,6 +14,7 @@ from protocol.errors import describe
 from protocol.transport import sockets
 from protocol.transport.address import Address
 from protocol.transport.backoff import Backoff
+from protocol.transport.bulk_tcp import TcpReader
 from protocol.transport.link import Link, Sink
 from protocol.transport.listener import DatagramPort
 from protocol.transport.session import MAX_GARBAGE
@@ -33,9 +34,11 @@ class Dialler:
         tls: ssl.SSLContext | None,
         data_port: DatagramPort | None,
         host_is_back: asyncio.Event,
+        reader: TcpReader | None,
     ) -> None:
         """``host_is_back`` is shared by a range's diallers: the first to get through wakes the rest."""
         self._host_is_back = host_is_back
+        self._reader = reader
         self._address = address
         self._sink = sink
         self._preset = preset
@@ -100,7 +103,9 @@ class Dialler:
         return link, split
 
     async def _dial_stream(self, stack: ExitStack, open_link: _OpenLink) -> None:
-        await sockets.connect(self._address, _Connection(self._address, stack, open_link), self._tls)
+        transport = await sockets.connect(self._address, _Connection(self._address, stack, open_link), self._tls)
+        if self._reader and self.link and self._address.scheme == "tcp" and not self._data_port:
+            self._reader.take_over(transport, self.link)
 
     async def _dial_udp(self, stack: ExitStack, open_link: _OpenLink) -> None:
         family, device = await asyncio.to_thread(sockets.resolve, self._address, socket.SOCK_DGRAM)
@@ -122,7 +127,6 @@ class _Connection(asyncio.Protocol):
         self._stack = stack
         self._open_link = open_link
         self._link: Link | None = None
-        self._receive: Writer = lambda data: None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._stack.callback(transport.close)

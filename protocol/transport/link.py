@@ -1,13 +1,16 @@
 """One stream arriving by one path, whatever carries it. It holds no socket."""
 
+import sys
 import time
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.frames import Command, FrameType, Stamp, pack_command
 from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, Receiver
 from protocol.c37118.slots import per_second
+from protocol.kernels import Integers
 from protocol.log import log
 from protocol.transport.address import Address
 from protocol.transport.handshake import Handshake
@@ -25,8 +28,26 @@ CLOSED_BY_US = "closed by us"
 _SLICE = 16384  # bytes read between checks for noise
 
 
+CAN_READ_IN_BULK = sys.platform == "linux" and sys.byteorder == "little" and sys.maxsize > 2**32
+
+
+class Bulk(Protocol):
+    """A sink's way to take the frames of many links in one call."""
+
+    @property
+    def wanted(self) -> int:
+        """How many more reads it would like before it is called."""
+
+    def route_of(self, link: "Link") -> int: ...
+
+    def file(self, data: bytes, chunks: Integers) -> None:
+        """``chunks`` has a row of routes and a row of sizes, for the pieces of ``data``."""
+
+
 class Sink:
     """What a client does with its links. The subscriber, the concentrator and the probe each extend it."""
+
+    bulk: Bulk | None = None
 
     def admits(self, address: Address, idcode: int) -> bool:
         """Whether to take a stream that has turned up at a listening address."""
@@ -48,6 +69,9 @@ class Sink:
 
     def closed(self, link: "Link") -> None:
         pass
+
+    async def lull(self) -> None:
+        """Return at a good moment for the links to be checked."""
 
     def tick(self) -> None:
         """Called just before the links are checked for silence."""
@@ -95,7 +119,7 @@ class Link:
         self.receiver = Receiver(self.faults, ids=(idcode,), hold=not preset)
         self._sink = sink
         self._send = send
-        self._on_close = on_close
+        self.on_close: list[Callable[[], object]] = [on_close]
         self._handshake = Handshake(address.cfg)
         self._faults_before = self.faults.counts.copy()
         self._frames_heard = self._noise = 0
@@ -170,7 +194,8 @@ class Link:
             self.command(Command.DATA_OFF)
             self.reason = reason
             self._sink.closed(self)
-            self._on_close()
+            for callback in self.on_close:
+                callback()
 
     def diagnosis(self) -> str:
         """The likely reason that no readable data is coming."""

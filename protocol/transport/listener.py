@@ -12,19 +12,20 @@ from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.frames import Command, FrameType, Stamp, pack_command
 from protocol.c37118.splitter import Splitter
 from protocol.log import log
-from protocol.transport import sockets
+from protocol.transport import bulk_udp, sockets
 from protocol.transport.address import Address, host_and_port
 from protocol.transport.handshake import RETRY_INTERVAL
-from protocol.transport.link import UNASKED_TIMEOUT, Link, Sink
+from protocol.transport.link import UNASKED_TIMEOUT, Bulk, Link, Sink
 from protocol.transport.session import MAX_GARBAGE
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Writer
-from protocol.transport.udp import UdpSocket
+from protocol.transport.udp import MAX_READS, UdpSocket
 
 MAX_STREAMS = 10_000
 """Per listening address. It bounds connections too."""
 _MAX_GUESSES = 256
 _CROWD = 50
+_MAX_SENDERS = 16  # ports of one device that are remembered
 
 
 class Listener:
@@ -92,15 +93,17 @@ class Listener:
 class DatagramPort:
     """A UDP port, shared by the ``udp-listen`` addresses and the ``?data=`` options that name it."""
 
-    def __init__(self, address: Address, faults: Faults) -> None:
+    def __init__(self, address: Address, sink: Sink) -> None:
         self.listeners: list[Listener] = []
         self.users = 0
-        self._faults = faults
-        self._splitter = Splitter(faults)
+        self._faults = sink.faults(address, None)
+        self._splitter = Splitter(self._faults)
         self._expected: dict[int, list[Link]] = {}
-        # A data frame's first six bytes, with its sender, lead straight to its link.
-        self._shortcuts: dict[tuple[bytes, Peer], tuple[int, Link]] = {}
-        self._socket = UdpSocket(sockets.bind(address, socket.SOCK_DGRAM), self._on_datagram, shared=True)
+        self._known: dict[tuple[Peer, bytes], Link] = {}  # by sender and IDCODE
+        sock = sockets.bind(address, socket.SOCK_DGRAM)
+        self._socket = UdpSocket(sock, self._on_datagram, shared=True)
+        if sink.bulk:
+            self._socket.read = partial(self._read_in_bulk, bulk_udp.UdpReader(sock), sink.bulk)
 
     @property
     def port(self) -> int:
@@ -118,25 +121,39 @@ class DatagramPort:
     def close(self) -> None:
         self._socket.close()
 
+    def _read_in_bulk(self, reader: bulk_udp.UdpReader, bulk: Bulk) -> int:
+        total = 0
+        while total < MAX_READS and (received := reader.read()):
+            total += received.count
+            if received.data:
+                bulk.file(received.data, received.chunks)
+            for data, peer, place in received.strangers:
+                self._on_datagram(data, peer)
+                link = self._known.get((peer, data[4:6]))
+                if link and reader.learn(link.idcode, place, bulk.route_of(link)):
+                    link.on_close.append(partial(reader.forget, link.idcode))
+            if received.count < bulk_udp.BATCH:
+                break
+        return total
+
     def _on_datagram(self, data: bytes, peer: Peer) -> None:
-        size, link = self._shortcuts.get((data[:6], peer), (-1, None))
-        if link and size == len(data) and not link.reason:
+        link = self._known.get((peer, data[4:6]))
+        if link and int.from_bytes(data[2:4]) == len(data):
             link.intake(data)
             return
         for frame in self._splitter.feed(data, last=True):
             if link := self._find_link(frame, peer):
-                if frame[1] >> 4 == FrameType.DATA:
-                    if len(self._shortcuts) >= 2 * MAX_STREAMS:
-                        self._shortcuts.clear()
-                    self._shortcuts[frame[:6], peer] = len(frame), link
-                    self._socket.crowded = len(self._shortcuts) >= _CROWD
+                if (key := (peer, frame[4:6])) not in self._known and len(link.on_close) < _MAX_SENDERS:
+                    self._known[key] = link
+                    link.on_close.append(partial(self._known.pop, key))
+                    self._socket.crowded = len(self._known) >= _CROWD
                 link.intake(frame)
 
     def _find_link(self, frame: bytes, peer: Peer) -> Link | None:
         idcode = int.from_bytes(frame[4:6])
         for link in self._expected.get(idcode, ()):
             # An allow-list vouches for a device that sends from another address than it was dialled at.
-            if link.peer == peer[0] or (link.address.allow and link.address.allows(peer[0])):
+            if not link.reason and (link.peer == peer[0] or (link.address.allow and link.address.allows(peer[0]))):
                 return link
         listener = next((each for each in self.listeners if each.wants(idcode)), None)
         if listener is None and self.listeners:

@@ -134,14 +134,15 @@ def write_if_open(transport: asyncio.Transport, data: bytes) -> None:
             transport.write(data)
 
 
-async def connect(address: Address, protocol: asyncio.Protocol, tls: ssl.SSLContext | None = None) -> None:
+async def connect(address: Address, protocol: asyncio.Protocol, tls: ssl.SSLContext | None = None) -> asyncio.Transport:
     """Open a TCP or TLS connection or a serial line. A failure is an ``OSError``."""
     loop = asyncio.get_running_loop()
     async with asyncio.timeout(CONNECT_TIMEOUT):
         if address.scheme != "serial":
-            await loop.create_connection(lambda: protocol, address.host, address.port, ssl=tls)
-            return
+            return (await loop.create_connection(lambda: protocol, address.host, address.port, ssl=tls))[0]
+        opening = serial_library().create_serial_connection(loop, lambda: protocol, address.host, baudrate=address.baud)
         try:
-            await serial_library().create_serial_connection(loop, lambda: protocol, address.host, baudrate=address.baud)
+            line: asyncio.Transport = (await opening)[0]
         except ValueError as error:  # pyserial's word for a baud rate that the line cannot do
             raise OSError(str(error)) from None
+        return line

@@ -10,6 +10,7 @@ import socket
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from protocol.errors import describe
 from protocol.log import log
@@ -20,7 +21,8 @@ BUFFER_SIZE = 64 * 2**20
 """What we ask of the kernel. It grants no more than ``net.core.rmem_max`` and ``wmem_max``."""
 POLL_INTERVAL = 0.001
 _MAX_DATAGRAM = 65536
-_MAX_BATCH = 4096  # Then the loop's other sockets have their turn.
+MAX_READS = 4096
+"""Datagrams read in one go. Then the loop's other sockets have their turn."""
 _IP_RECVERR, _IPV6_RECVERR = 11, 25
 _GONE = (errno.ECONNREFUSED, errno.EHOSTUNREACH)
 
@@ -37,7 +39,8 @@ class UdpSocket:
         shared: bool = False,
     ) -> None:
         """A ``shared`` port is read until it is empty. For one stream, that last read would be wasted."""
-        self._batch = _MAX_BATCH if shared else 1
+        self.read: Callable[[], int] = partial(self._read, MAX_READS if shared else 1)
+        """Deliver what is waiting, and say how many datagrams that was. The owner may know a quicker way."""
         self.dropped = 0
         self.crowded = False
         """Set when many streams share the port. Bursts are then polled, as waking costs more than reading."""
@@ -85,16 +88,16 @@ class UdpSocket:
             self._socket.close()
 
     def _readable(self) -> None:
-        if self._read(self._batch) and self.crowded and self._socket.fileno() >= 0:
+        if self.read() and self.crowded and self._socket.fileno() >= 0:
             self._loop.remove_reader(self._socket.fileno())
             self._poll = self._loop.call_later(POLL_INTERVAL, self._polled)
 
     def _polled(self) -> None:
-        count = self._read(_MAX_BATCH)
+        count = self.read()
         if self._socket.fileno() < 0:
             return
         if count:
-            self._poll = self._loop.call_later(0 if count == _MAX_BATCH else POLL_INTERVAL, self._polled)
+            self._poll = self._loop.call_later(0 if count >= MAX_READS else POLL_INTERVAL, self._polled)
         else:
             self._loop.add_reader(self._socket.fileno(), self._readable)
 

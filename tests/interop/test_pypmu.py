@@ -17,7 +17,8 @@ PEER = [sys.executable, Path(__file__).parents[1] / "kit" / "pypmu_peer.py"]
 def test_its_client_reads_our_pmu(processes):
     """It refuses the standard's absolute float FREQ and misreads integer polar angles, which leaves this format."""
     fleet = processes.pmu(
-        settings='format = "integer"\ncoordinates = "rectangular"\n[[pmu]]\nid = 7\nstation = "NORTH"\nsource = { frequency = 60.25, angle = 30 }'
+        settings='format = "integer"\ncoordinates = "rectangular"\n'
+        '[[pmu]]\nid = 7\nstation = "NORTH"\nsource = { frequency = 60.25, angle = 30 }'
     )
     seen = json.loads(
         subprocess.run([*PEER, "client", str(fleet.port), "7"], capture_output=True, check=True, timeout=60).stdout

@@ -128,7 +128,8 @@ def test_a_fast_clock_does_not_run_the_output_ahead_while_the_others_are_away():
 
 def test_a_host_clock_that_is_slow_adds_no_delay():
     out = AlignerBench([A, B]).run(stream(0, A, 0, 4, clock=3) + stream(1, B, 0, 4, clock=3, skip={120}))
-    assert len(out) == 240 and max(r.at - (r.slot - FIRST) / 60 + 3 for r in out) < 0.1201
+    assert consecutive(r.slot for r in out) and out[-1].slot == FIRST + 7 * 60 - 1 and out[0].at < 0.1
+    assert max(r.at - (r.slot - FIRST) / 60 + 3 for r in out) < 0.1201
 
 
 @pytest.mark.parametrize("jump", [3, 86400])

@@ -1,0 +1,63 @@
+"""``python -m benchmarks [NAME...]``. Exits with 1 if a figure misses its limit."""
+
+import os
+import platform
+import sys
+from contextlib import nullcontext
+from importlib.metadata import version
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
+
+from benchmarks import concentrator, fleet, kernels, lifetime
+from benchmarks.harness import Figures, cores_awake, ticks
+from pdc.warmup import warm_concentrator
+from pmu.fleet import warm_up
+from pmu.settings import load_fleet
+from protocol.runner import raise_file_limit
+
+BENCHMARKS = {
+    "tcp": concentrator.tcp,
+    "udp": concentrator.udp,
+    "sizes": concentrator.sizes,
+    "subscribers": concentrator.subscribers,
+    "fleet": fleet.cost,
+    "latency": fleet.latency,
+    "decode": kernels.decode,
+    "estimate": kernels.estimate,
+    "startup": lifetime.startup,
+    "idle": lifetime.idle,
+}
+ON_REQUEST = {"soak": lifetime.soak}
+ON_SOCKETS = {"tcp", "udp", "sizes", "subscribers", "fleet", "latency", "soak"}
+
+
+def main(names):
+    known = BENCHMARKS | ON_REQUEST
+    if unknown := set(names) - known.keys():
+        sys.exit(f"there is no benchmark {min(unknown)!r}: choose from {', '.join(known)}")
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
+        sys.exit("the benchmarks need Linux and two cores")
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    processor = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.machine())
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "uvloop"))
+    print(
+        f"{processor}, {os.cpu_count()} cores, Linux {platform.release()}, Python {platform.python_version()}, "
+        f"{libraries}"
+    )
+    raise_file_limit(2000)
+    warm_concentrator()
+    warm_up(load_fleet())
+    figures = Figures()
+    for name in names or BENCHMARKS:
+        print(f"\n{name}: {known[name].__doc__}")
+        total, stolen = ticks()
+        with cores_awake() if name in ON_SOCKETS else nullcontext():
+            known[name](figures)
+        if (share := (ticks()[1] - stolen) / (ticks()[0] - total)) > 0.01:
+            print(f"  (the host took {share:.0%} of the machine's time meanwhile)")
+    if figures.missed:
+        sys.exit(f"\nmissed: {'; '.join(figures.missed)}")
+
+
+main(sys.argv[1:])
