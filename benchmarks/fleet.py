@@ -16,6 +16,7 @@ from benchmarks.harness import ROUNDS, SECONDS, free_port, pinned, process, spre
 from benchmarks.workload import RATE, command
 
 SETTINGS = "source = { frequency = 60.25, voltage = 7200, angle = 30, noise = 0.001 }"
+SIZES = (10, 1, None), (100, 1, None), (500, ROUNDS, 2), (1000, ROUNDS, None)  # PMUs, rounds, limit
 FRAME = np.dtype(
     [
         ("head", "V6"),
@@ -52,7 +53,9 @@ async def collect(port, count, subject, seconds):
     share = (subject.cpu() - cpu) / (time.perf_counter() - started)
     for transport in transports:
         transport.abort()
-    assert sum(len(read) for c in collectors for read in c.reads) > 0.98 * count * FRAME.itemsize * RATE * seconds
+    assert sum(len(read) for c in collectors for read in c.reads) > 0.98 * count * FRAME.itemsize * RATE * seconds, (
+        "the load fell behind"
+    )
     return share, collectors
 
 
@@ -94,7 +97,7 @@ def run_floor(count):
 
 def cost(figures):
     """P class PMUs, six channels each from samples with noise, at 60 frames/s"""
-    for count, rounds, at_most in ((10, 1, None), (100, 1, None), (500, ROUNDS, 2), (1000, ROUNDS, None)):
+    for count, rounds, at_most in SIZES:
         floors, runs = zip(*[(run_floor(count), run_fleet(count)) for _ in range(rounds)], strict=True)
         ratios = [run[0] / floor for run, floor in zip(runs, floors, strict=True)]
         share = median(run[0] for run in runs)

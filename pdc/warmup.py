@@ -8,8 +8,7 @@ from protocol.c37118.decoder import Decoder
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.frames import Stamp
 from protocol.c37118.slots import SECOND
-from protocol.transport import bulk_tcp, bulk_udp
-from protocol.transport.link import CAN_READ_IN_BULK
+from protocol.transport import bulk_tcp, bulk_udp, sockets
 
 _CONFIG = StreamConfig(1, 1, (PmuConfig(1, ""),))
 
@@ -21,7 +20,7 @@ def warm_decoder() -> None:
 def warm_concentrator() -> None:
     """Pass one frame through the whole data path."""
     warm_decoder()
-    if CAN_READ_IN_BULK:
+    if sockets.BULK_IO:
         bulk_tcp.warm_up()
         bulk_udp.warm_up()
     encoder = Encoder([_CONFIG])

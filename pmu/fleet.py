@@ -15,8 +15,10 @@ from pmu.settings import Fleet
 from protocol.c37118.config_frames import NAME_SIZE
 from protocol.formats.text import plural
 from protocol.log import log
+from protocol.transport import fanout, sockets
 from protocol.transport.address import describe_ids
-from protocol.transport.server import Server, serve
+from protocol.transport.clients import Server
+from protocol.transport.server import serve
 
 
 class Worker(NamedTuple):
@@ -34,6 +36,8 @@ def next_second() -> int:
 def warm_up(fleet: Fleet) -> None:
     """Compile or load the kernels, so that the first report is on time."""
     Bank(fleet.pmus[:1], 0).report(1)
+    if sockets.BULK_IO:
+        fanout.warm_up()
 
 
 @asynccontextmanager

@@ -9,6 +9,7 @@ from pmu.bank import Bank
 from pmu.impairment import Impairment
 from protocol.formats.text import plural
 from protocol.log import log
+from protocol.transport.fanout import Fanout
 from protocol.transport.stream import Stream
 from protocol.transport.tasks import call_after
 
@@ -37,7 +38,8 @@ class Reporter:
         self._impairments = [
             Impairment(pmu.faults, pmu.id, bank.rate) if Impairment.is_needed(pmu.faults) else None for pmu in bank.pmus
         ]
-        self._plain: list[tuple[Stream, slice]] = []
+        self._rows: list[int] = []
+        self._fanout = Fanout([])
         self._impaired: list[tuple[Stream, slice, Impairment]] = []
         self._demand_changed = self._stopped = False
         self._timer: asyncio.Handle | None = None
@@ -52,7 +54,7 @@ class Reporter:
         """Send the next report if it is due. Returns the seconds to wait, or None if no one is listening."""
         if self._demand_changed:
             self._select()
-        count = len(self._plain) + len(self._impaired)
+        count = len(self._rows)
         if not count:
             return None
         bank, now = self._bank, self._now()
@@ -96,15 +98,15 @@ class Reporter:
     def _select(self) -> None:
         self._demand_changed = False
         rows = [row for row, stream in enumerate(self.streams) if stream.writers]
-        self._bank.select(rows)
+        if rows != self._rows:
+            self._rows = rows
+            self._bank.select(rows)
         chosen = [(self.streams[row], self._bank.spans[row], self._impairments[row]) for row in rows]
-        self._plain = [(stream, span) for stream, span, impairment in chosen if not impairment]
+        self._fanout = Fanout((stream, span) for stream, span, impairment in chosen if not impairment)
         self._impaired = [(stream, span, impairment) for stream, span, impairment in chosen if impairment]
 
     def _send(self, frames: bytes) -> None:
-        for stream, span in self._plain:
-            for write in stream.writers:
-                write(frames[span])
+        self._fanout.send(frames)
         for stream, span, impairment in self._impaired:
             if impairment.disconnects():
                 for session in list(stream.sessions):

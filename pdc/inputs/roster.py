@@ -29,8 +29,9 @@ from protocol.c37118.status import CONFIG_CHANGE, LEAP_OCCURRED, LEAP_PENDING
 from protocol.errors import FrameError
 from protocol.formats.text import plural
 from protocol.log import log
+from protocol.transport import sockets
 from protocol.transport.address import Address
-from protocol.transport.link import CAN_READ_IN_BULK, Link, Sink, logged_faults
+from protocol.transport.link import Link, Sink, logged_faults
 from protocol.transport.stream import Writer
 
 SILENCE = 2 * SECOND
@@ -68,7 +69,7 @@ class Roster(Sink):
         self._store = store
         self._timekeeper = timekeeper
         self._inbox = inbox
-        self.bulk = inbox if CAN_READ_IN_BULK else None
+        self.bulk = inbox if sockets.BULK_IO else None
         self._before_change = before_change
         self._on_change = on_change
         self._on_tick = on_tick

@@ -9,7 +9,8 @@ from pdc.settings import Output
 from protocol.errors import InputError
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.server import Server, serve
+from protocol.transport.clients import Server
+from protocol.transport.server import serve
 from protocol.transport.stream import Stream
 
 

@@ -114,8 +114,11 @@ def _synthesise(
 
 @inline
 def _shift_left(samples: Singles, count: int) -> None:
+    """Make room for new samples, which are then added to zeros."""
     for k in range(len(samples) - count):
         samples[k] = samples[np.uint64(k + count)]
+    for k in range(count):
+        samples[np.uint64(len(samples) - count + k)] = 0
 
 
 @inline
@@ -163,13 +166,7 @@ def _render(
 
     _oscillate(cosine, sine, carrier, 1.0, swing)
     for channel in range(CHANNELS):
-        samples, real, imag = (
-            window[channel, at : at + size],
-            segment["real"][channel],
-            segment["imag"][channel],
-        )
-        for k in range(size):
-            samples[k] = real * cosine[k] - imag * sine[k]
+        _add_wave(window[channel, at : at + size], segment["real"][channel], segment["imag"][channel], cosine, sine)
 
     for part in parts[signal["first_part"] : signal["first_part"] + signal["parts"]]:
         if part["order"]:
@@ -181,9 +178,7 @@ def _render(
             # A harmonic's phases lie `order` times 120 degrees apart. A tone is positive sequence.
             angle = np.float32(_reduced(part["turns"] - max(part["order"], 1.0) * (channel % 3) / 3))
             peak = np.float32(part["level"] * segment["peak"][channel])
-            samples, real, imag = window[channel, at : at + size], peak * _cos(angle), peak * _sin(angle)
-            for k in range(size):
-                samples[k] += real * cosine[k] - imag * sine[k]
+            _add_wave(window[channel, at : at + size], peak * _cos(angle), peak * _sin(angle), cosine, sine)
 
     for channel in range(3, CHANNELS):
         if segment["offset"][channel] and elapsed < 30 * segment["time_constant"]:
@@ -192,6 +187,12 @@ def _render(
             for k in range(at, at + size):
                 window[channel, k] += offset
                 offset *= decay
+
+
+@inline
+def _add_wave(samples: Singles, real: np.float32, imag: np.float32, cosine: Singles, sine: Singles) -> None:
+    for k in range(len(samples)):
+        samples[k] += real * cosine[k] - imag * sine[k]
 
 
 @inline

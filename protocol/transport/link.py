@@ -1,6 +1,5 @@
 """One stream arriving by one path, whatever carries it. It holds no socket."""
 
-import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -26,9 +25,6 @@ MAX_NOISE = 5000
 """False starts and frames other than readable data, between two ticks. A peer past it is cut off."""
 CLOSED_BY_US = "closed by us"
 _SLICE = 16384  # bytes read between checks for noise
-
-
-CAN_READ_IN_BULK = sys.platform == "linux" and sys.byteorder == "little" and sys.maxsize > 2**32
 
 
 class Bulk(Protocol):

@@ -1,70 +1,26 @@
-"""Serve streams at an output address. The PMU, the PDC and the replayer all use this.
-
-Writing never waits. A client that has ``SLOW_CLIENT_BYTES`` and ``SLOW_CLIENT_SECONDS`` of data
-queued beyond the kernel's buffer is cut off, so that it knows of the gap and costs no one else.
-"""
+"""Serve streams at an output address. The PMU, the PDC and the replayer all use this."""
 
 import asyncio
 import socket
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 from protocol.errors import InputError, NetworkError, describe
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address, host_and_port
 from protocol.transport.backoff import Backoff
+from protocol.transport.clients import MAX_CLIENTS, Connection, Server
 from protocol.transport.session import Session
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Stream, Writer
 from protocol.transport.tasks import background
 from protocol.transport.udp import UdpSocket
 
-MAX_CLIENTS = 1000
-"""Per address, plus two for each stream served."""
-SLOW_CLIENT_BYTES = 2**20
-SLOW_CLIENT_SECONDS = 5
-FIRST_COMMAND_TIMEOUT = 60.0
-_QUEUE_CHECK_INTERVAL = 0.1
 _PUSH_CHECK_INTERVAL = 0.25
-
-
-@dataclass
-class Server:
-    address: Address
-    """With the port that was really bound."""
-    streams: Mapping[int, Stream]
-    sessions: set[Session] = field(default_factory=set)
-    refused: int = 0
-    cut_off: int = 0
-    udp: UdpSocket | None = None
-
-    @property
-    def unsent(self) -> int:
-        """Datagrams that the kernel would not take."""
-        return self.udp.dropped if self.udp else 0
-
-    def admits(self, peer: Peer) -> bool:
-        if not self.address.allows(peer[0]):
-            log.warning("%s is not on the allow-list of %s", peer[0], self.address.endpoint)
-        elif len(self.sessions) >= MAX_CLIENTS + 2 * len(self.streams):
-            log.warning(
-                "%s is refused: %s has its limit of %d clients",
-                peer[0],
-                self.address.endpoint,
-                len(self.sessions),
-            )
-        else:
-            return True
-        self.refused += 1
-        return False
-
-    def end(self, session: Session) -> None:
-        self.sessions.discard(session)
-        session.close()
 
 
 @asynccontextmanager
@@ -90,99 +46,6 @@ async def serve(address: Address, streams: Mapping[int, Stream], *, shared: bool
                 server.end(session)
 
 
-class _Connection(asyncio.Protocol):
-    """A client on a byte stream."""
-
-    def __init__(self, server: Server, streams: Mapping[int, Stream], data_writer: Writer | None = None) -> None:
-        self.session: Session | None = None
-        self.closed = asyncio.Event()
-        self._server = server
-        self._streams = streams
-        self._data_writer = data_writer
-        self._loop = asyncio.get_running_loop()
-        self._deadline: asyncio.TimerHandle | None = None
-        self._paused = False
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        listening = self._server.address.scheme in ("tcp", "tls")
-        peer = transport.get_extra_info("peername")
-        if listening and not (peer and self._server.admits(peer)):
-            self._transport.abort()
-            return
-        name = f"client {host_and_port(peer)}" if listening else self._server.address.endpoint
-        self._write = self._transport.write
-        self._transport.set_write_buffer_limits(SLOW_CLIENT_BYTES)
-        self.session = Session(name, self._streams, self._send, self._data_writer or self._send, self._hang_up)
-        self._server.sessions.add(self.session)
-        if listening:
-            transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            self._set_deadline(FIRST_COMMAND_TIMEOUT, self._drop_if_mute)
-
-    def data_received(self, data: bytes) -> None:
-        if self.session:
-            self.session.feed(data, self._loop.time())
-
-    def eof_received(self) -> bool:
-        """A client such as netcat closes its sending side after its commands, and goes on reading."""
-        return bool(
-            self.session and self.session.streaming and self._server.address.scheme == "tcp" and not self._data_writer
-        )
-
-    def pause_writing(self) -> None:
-        self._paused = True
-        self._watch_queue()
-
-    def resume_writing(self) -> None:
-        self._paused = False
-
-    def _watch_queue(self) -> None:
-        if not (self.session and self._paused):
-            return
-        limit = SLOW_CLIENT_BYTES + int(SLOW_CLIENT_SECONDS * self.session.bytes_per_second)
-        queued = self._transport.get_write_buffer_size()
-        if queued < limit:
-            self._set_deadline(_QUEUE_CHECK_INTERVAL, self._watch_queue)
-            return
-        log.warning("%s has stopped reading, with %d bytes queued, and is cut off", self.session.name, queued)
-        self._server.cut_off += 1
-        self._transport.abort()
-        self._end()
-
-    def connection_lost(self, error: Exception | None) -> None:
-        self._end()
-        self.closed.set()
-
-    def _send(self, frame: bytes) -> None:
-        try:
-            self._write(frame)
-        except RuntimeError:  # uvloop has closed the socket, and has not told us yet.
-            self._end()
-
-    def _hang_up(self) -> None:
-        self._end()
-        if self._transport.get_write_buffer_size() > SLOW_CLIENT_BYTES // 16:
-            self._transport.abort()
-        else:
-            self._transport.close()  # The last frames still go out.
-
-    def _set_deadline(self, delay: float, check: Callable[[], None]) -> None:
-        if self._deadline:
-            self._deadline.cancel()
-        self._deadline = self._loop.call_later(delay, check)
-
-    def _drop_if_mute(self) -> None:
-        if self.session and not self.session.commands:
-            self._hang_up()
-
-    def _end(self) -> None:
-        if self._deadline:
-            self._deadline.cancel()
-        if self.session:
-            session, self.session = self.session, None
-            self._server.end(session)
-
-
 def _open_sender(server: Server, destination: Address, stack: AsyncExitStack) -> Writer:
     try:
         sock, peer = sockets.sender(destination, server.address.interface, server.address.ttl)
@@ -200,7 +63,7 @@ async def _listen_tcp(server: Server, stack: AsyncExitStack, shared: bool) -> No
     sock = sockets.bind(address, socket.SOCK_STREAM, shared=shared)
     server.address = replace(address, port=sock.getsockname()[1])
     listener = await asyncio.get_running_loop().create_server(
-        lambda: _Connection(server, server.streams, data_writer),
+        lambda: Connection(server, server.streams, data_writer),
         sock=sock,
         ssl=tls,
         ssl_handshake_timeout=sockets.CONNECT_TIMEOUT if tls else None,
@@ -246,7 +109,7 @@ def _listen_udp(server: Server, stack: AsyncExitStack, shared: bool) -> None:
 
 
 async def _listen_serial(server: Server, stack: AsyncExitStack) -> None:
-    connection = _Connection(server, server.streams)
+    connection = Connection(server, server.streams)
     try:
         await sockets.connect(server.address, connection)
     except OSError as error:
@@ -262,7 +125,7 @@ async def _listen_serial(server: Server, stack: AsyncExitStack) -> None:
 async def _stay_connected(server: Server, streams: Mapping[int, Stream], greet: Callable[[Session], Any]) -> None:
     backoff, loop = Backoff(), asyncio.get_running_loop()
     while True:
-        connection = _Connection(server, streams)
+        connection = Connection(server, streams)
         try:
             await sockets.connect(server.address, connection)
         except OSError as error:

@@ -39,6 +39,8 @@ class Session:
         self.name = name
         self._hang_up = hang_up
         self.commands = 0
+        self.descriptor = -1
+        """A socket to which data frames may be written directly, if nothing is queued for it; otherwise -1."""
         self._streams = streams
         self._reply = reply
         self._send_data = send_data
@@ -83,6 +85,12 @@ class Session:
     def stop(self, stream: Stream) -> None:
         self._started.discard(stream)
         stream.unsubscribe(self)
+
+    def offer_descriptor(self, descriptor: int) -> None:
+        if descriptor != self.descriptor:
+            self.descriptor = descriptor
+            for stream in self._started:
+                stream.on_change()
 
     def drop(self, stream: Stream) -> None:
         """The stream has ended or broken off, and a client learns that by losing its connection."""

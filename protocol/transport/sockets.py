@@ -5,6 +5,7 @@ import errno
 import socket
 import ssl
 import struct
+import sys
 from contextlib import suppress
 from functools import cache
 from ipaddress import ip_address
@@ -16,6 +17,9 @@ from protocol.transport.address import Address
 CONNECT_TIMEOUT = 5.0
 BACKLOG = 4096
 """A PDC dials a whole fleet at once."""
+
+BULK_IO = sys.platform == "linux" and sys.byteorder == "little" and sys.maxsize > 2**32
+"""Whether kernels may call the socket functions themselves. Elsewhere the event loop does it all."""
 
 Peer = tuple[Any, ...]
 

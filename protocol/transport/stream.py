@@ -16,14 +16,14 @@ Writer = Callable[[bytes], None]
 
 
 class Stream:
-    """``on_demand`` is called when the first client starts the data, and when the last one stops it."""
+    """``on_change`` is called whenever the clients of the data, or the ways to reach them, have changed."""
 
     def __init__(
         self,
         idcode: int,
         config: StreamConfig | None = None,
         header: str = "",
-        on_demand: Callable[[], None] = lambda: None,
+        on_change: Callable[[], None] = lambda: None,
     ) -> None:
         self.idcode = idcode
         self.config = config
@@ -33,7 +33,7 @@ class Stream:
         self.sessions: dict[Session, Writer] = {}
         self.waiting: dict[Session, FrameType] = {}
         """Clients that asked for the configuration before there was one."""
-        self._on_demand = on_demand
+        self.on_change = on_change
         self._bodies: dict[FrameType, bytes] = {}
 
     def publish(self, frame: bytes) -> None:
@@ -76,6 +76,5 @@ class Stream:
 
     def _update_writers(self) -> None:
         # Clients whose data goes to one preset UDP address share a writer, and one copy.
-        before, self.writers = self.writers, tuple(dict.fromkeys(self.sessions.values()))
-        if bool(before) != bool(self.writers):
-            self._on_demand()
+        self.writers = tuple(dict.fromkeys(self.sessions.values()))
+        self.on_change()

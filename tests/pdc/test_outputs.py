@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from protocol.errors import NetworkError
-from protocol.transport import server
+from protocol.transport import clients as served
 from tests.kit import wire
 from tests.kit.peers import Client, consecutive, free_port, now_slot, until
 
@@ -165,7 +165,7 @@ async def test_forwarding_passes_the_devices_own_bytes_without_waiting(net):
 
 
 async def test_a_subscriber_that_stops_reading_is_cut_off(net, monkeypatch, caplog):
-    monkeypatch.setattr(server, "SLOW_CLIENT_SECONDS", 0)
+    monkeypatch.setattr(served, "SLOW_CLIENT_SECONDS", 0)
     config = wire.single(1, 200, phasors=("V",) * 3000)
     device, body = await net.device(config), config.data(0)[14:-2]
     device.tick(lambda slot: device.send(wire.frame(wire.DATA, 1, body, *config.stamp(slot))))
@@ -180,7 +180,7 @@ async def test_a_subscriber_that_stops_reading_is_cut_off(net, monkeypatch, capl
 
 
 async def test_allow_lists_and_the_client_limit(net, monkeypatch, caplog):
-    monkeypatch.setattr(server, "MAX_CLIENTS", 0)
+    monkeypatch.setattr(served, "MAX_CLIENTS", 0)
     await net.start(
         await net.device(wire.single(1), ticking=True), outputs=['url = "tcp://127.0.0.1:0/1?allow=127.0.0.1"']
     )

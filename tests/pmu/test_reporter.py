@@ -13,6 +13,8 @@ CONFIG = wire.Config(1, [wire.Pmu(1, phasors=("",) * 8)])
 class Bench:
     """A reporter with one client, on a clock that the test moves."""
 
+    descriptor = -1
+
     def __init__(self, **settings):
         self.now = EPOCH * SECOND
         self.sent = []
