@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench install clean
+.PHONY: demo test lint bench fuzz install clean
 
 demo: $(VENV)/.installed
 	$(BIN)/pdc demo $(ARGS)
@@ -18,6 +18,10 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/pip install --quiet atheris
+	for target in frames configuration capture; do $(BIN)/python -m tests.fuzz.run $$target $(ARGS) || exit; done
 
 install: $(VENV)/.installed
 

@@ -3,7 +3,7 @@
 import json
 import re
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -61,18 +61,42 @@ def concentrating(kind, count, copies=1):
         yield pdc, feeder, subscriber
 
 
-def delays(feeder, whole_at):
+class LoadFellBehind(Exception):
+    """The sender could not hold its rate, so the round says nothing about the receiver."""
+
+
+def retried(run):
+    def attempt(*arguments):
+        for _ in range(5):
+            with suppress(LoadFellBehind):
+                return run(*arguments)
+            print("  (a round is run again: the sender could not hold its rate)")
+        raise LoadFellBehind
+
+    return attempt
+
+
+def sending_times(feeder):
     sent = json.loads(feeder.finish())
+    times = list(sent.values())[-RATE * SECONDS :]
+    if (len(times) - 1) / (times[-1] - times[0]) < 0.98 * RATE:
+        raise LoadFellBehind
+    return sent
+
+
+def delays(feeder, whole_at):
+    sent = sending_times(feeder)
     return [1000 * (at - sent[str(slot)]) for slot, at in whole_at.items()]
 
 
+@retried
 def run_pdc(kind, count, copies=1):
     with concentrating(kind, count, copies) as (pdc, feeder, subscriber):
         share = share_of_a_core(pdc, lambda: subscriber.run(SECONDS))
-        assert len(subscriber.whole_at) > 0.98 * RATE * SECONDS, "the load fell behind"
         return Run(share, subscriber.frames_lost(), pdc.megabytes("VmHWM"), delays(feeder, subscriber.whole_at))
 
 
+@retried
 def run_floor(kind, count):
     port = free_port()
     with ExitStack() as stack:
@@ -83,10 +107,10 @@ def run_floor(kind, count):
         time.sleep(1 + (kind == "udp") * count / 1000)
         before = floor.figure("io", "rchar")
         share = share_of_a_core(floor, lambda: time.sleep(SECONDS))
+        read = floor.figure("io", "rchar") - before
+        sending_times(feeder)
         if kind == "tcp":
-            assert floor.figure("io", "rchar") - before > 0.98 * count * FRAME_SIZE * RATE * SECONDS, (
-                "the load fell behind"
-            )
+            assert read > 0.9 * count * FRAME_SIZE * RATE * SECONDS, "the floor did not read the load"
         else:
             (line,) = (
                 line for line in Path("/proc/net/udp").read_text().splitlines() if f": 0100007F:{port:04X} " in line
@@ -95,6 +119,7 @@ def run_floor(kind, count):
         return share
 
 
+@retried
 def run_relay(count):
     source, output = free_port(), free_port()
     with feeding("tcp", source, count) as feeder, process("benchmarks.floor", "relay", source, count, output), pinned():

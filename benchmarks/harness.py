@@ -71,7 +71,7 @@ def process(*arguments, core=SUBJECT_CORE):
     with tempfile.TemporaryFile() as log, Process(arguments, log, core) as started:
         try:
             yield started
-        except BaseException:
+        except (AssertionError, OSError):
             print(started.log[-1000:], file=sys.stderr)
             raise
         finally:

@@ -3,9 +3,12 @@
 import asyncio
 import math
 import socket
+import time
+from types import SimpleNamespace
 
 import pytest
 
+from pdc import concentrator
 from protocol.transport import link
 from tests.kit import wire
 from tests.kit.peers import Device, consecutive, free_port, now_slot, until
@@ -255,3 +258,17 @@ async def test_a_second_device_with_the_same_idcode_is_kept_out_of_a_shared_port
     client = await net.client()
     assert all(map(is_whole, await client.take(20))) and [pmu.id for pmu in client.config.pmus] == [5]
     assert "a second sender" in caplog.text
+
+
+@pytest.mark.parametrize("step", [-3600, 3600])
+async def test_the_hosts_clock_steps_and_the_streams_go_on(net, monkeypatch, caplog, step):
+    devices = [await net.device(wire.single(i), ticking=True) for i in (1, 2)]
+    await net.start(*devices)
+    client = await net.client(pmus=2)
+    frames = (await client.take_until(is_whole))[-1:]
+    stepped = SimpleNamespace(monotonic_ns=time.monotonic_ns, time_ns=lambda: time.time_ns() + step * 10**9)
+    monkeypatch.setattr(concentrator, "time", stepped)
+    frames += await client.take_until(lambda _: "is followed as the time reference" in caplog.text)
+    monkeypatch.setattr(concentrator, "time", time)
+    frames += await client.take_until(lambda _: "is the time reference again" in caplog.text)
+    assert consecutive(frame.slot for frame in frames) and all(map(is_whole, frames))

@@ -11,6 +11,7 @@ import pytest
 
 from pmu.fleet import running
 from pmu.settings import load_fleet
+from protocol.transport import sockets
 from tests.kit import wire
 from tests.kit.network import Network
 from tests.kit.peers import consecutive, free_port, read_frame, until
@@ -32,6 +33,7 @@ PAIRS = {
     ),
     "dial-in": ("tcp-push://127.0.0.1:{a}", "tcp-listen://127.0.0.1:{a}"),
     "tcp over ipv6": ("tcp://[::1]:{a}", "tcp://[::1]:{a}/1"),
+    "spontaneous udp over ipv6": ("udp-push://[::1]:{a}?repeat=0.5", "udp-listen://[::1]:{a}?allow=::1"),
     "udp over ipv6": ("udp://[::1]:{a}", "udp://[::1]:{a}/1"),
     "tls": (
         "tls://127.0.0.1:{a}?cert={tls}/server.pem&key={tls}/server.key",
@@ -101,6 +103,12 @@ async def test_many_pmus_on_one_port(net, kind, request):
     await client.take_until(lambda frame: not any(block.absent for block in frame.blocks))
     assert not any(block.absent for frame in await client.take(5) for block in frame.blocks)
     assert [pmu.id for pmu in client.config.pmus] == list(range(1, 61))
+
+
+@pytest.mark.parametrize("kind", ["tcp", "spontaneous udp", "tcp with udp data"])
+async def test_the_portable_path_that_other_systems_use(net, kind, request, monkeypatch):
+    monkeypatch.setattr(sockets, "BULK_IO", False)
+    await test_pmu_to_pdc_to_pdc(net, kind, request, net.path.parent)
 
 
 async def test_a_device_that_dials_in_and_waits_to_be_asked(net):

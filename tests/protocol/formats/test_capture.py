@@ -9,42 +9,12 @@ from protocol.c37118.receiver import DataFrame
 from protocol.errors import InputError
 from protocol.formats.capture import Capture
 from tests.kit import wire
+from tests.kit.packets import OTHER, ipv4, ipv6, pcap, segments, tcp, udp
 from tests.kit.processes import program, shared
 
 CONFIG = wire.single(7, phasors=("VA", "VB", "VC"))
 DATA = [CONFIG.data(slot) for slot in range(40)]
 STREAM = CONFIG.cfg2() + b"".join(DATA)
-DEVICE, CLIENT, OTHER = bytes([192, 0, 2, 7]), bytes([192, 0, 2, 1]), bytes([192, 0, 2, 8])
-
-
-def ipv4(payload, protocol, source=DEVICE, destination=CLIENT, fragment=0):
-    return (
-        struct.pack(">BBHHHBBH4s4s", 0x45, 0, 20 + len(payload), 77, fragment, 64, protocol, 0, source, destination)
-        + payload
-    )
-
-
-def ipv6(payload, protocol):
-    return (
-        struct.pack(">IHBB16s16s", 6 << 28, len(payload), protocol, 64, bytes(15) + b"\1", bytes(15) + b"\2") + payload
-    )
-
-
-def tcp(data, sequence, flags=0x18, ports=(4712, 50000), ack=0):
-    return struct.pack(">HHIIBBHHH", *ports, sequence % 2**32, ack, 0x50, flags, 1000, 0, 0) + data
-
-
-def udp(data, ports=(4713, 50000)):
-    return struct.pack(">HHHH", *ports, 8 + len(data), 0) + data
-
-
-def segments(data, first=1000, size=100, **options):
-    return [ipv4(tcp(data[at : at + size], first + at), 6, **options) for at in range(0, len(data), size)]
-
-
-def pcap(packets, link_type=101, order="<", magic=0xA1B2C3D4):
-    records = (struct.pack(order + "IIII", 0, 0, len(p), len(p)) + p for p in packets)
-    return struct.pack(order + "IHHiIII", magic, 2, 4, 0, 0, 262144, link_type) + b"".join(records)
 
 
 @pytest.fixture

@@ -1,0 +1,25 @@
+"""Keeps the fuzzer's targets working, and holds what it has found."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.fuzz import targets
+
+
+@pytest.mark.parametrize("target", [targets.frames, targets.configuration, targets.capture])
+def test_every_cut_of_every_seed_raises_only_our_errors(target):
+    for seed in targets.seeds(target):
+        for size in [*range(0, len(seed), 37), len(seed)]:
+            target(seed[:size])
+
+
+def test_bounds_checks_reach_the_byte_loads():
+    code = "import numba, numpy; from protocol.c37118.wire import load_u32 as f; "
+    code += "numba.njit(lambda a: f(a, 5))(numpy.zeros(8, 'u1'))"
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, capture_output=True
+    )
+    assert b"IndexError" in result.stderr
