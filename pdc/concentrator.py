@@ -92,15 +92,18 @@ class Concentrator:
 
     async def _apply(self, settings: Concentration) -> None:
         """Open what is new before closing what is old, so that a failure has cost the old nothing."""
-        outputs: list[AnyOutput] = []
+        running = {(tuple(output.settings.url), output.settings.forward): output for output in self.outputs}
+        outputs = []
         for entry in settings.output:
-            kept = next((o for o in self.outputs if o.settings == entry and o not in outputs), None)
-            outputs.append(kept or self._new_output(entry))
+            key = tuple(entry.url), entry.forward
+            outputs.append(running.pop(key) if key in running else self._new_output(entry))
         old_addresses, new_addresses = _addresses(self._inputs), _addresses(settings.input)
         stale = [address for address, entry in old_addresses.items() if new_addresses.get(address) != entry]
         fresh_addresses = [address for address, entry in new_addresses.items() if old_addresses.get(address) != entry]
         self._client.check(fresh_addresses, replacing=stale)
         await self.ports.serve(outputs)
+        for output, entry in zip(outputs, settings.output, strict=True):
+            output.change(entry)
         self.outputs, self.aligned = (
             outputs,
             [output for output in outputs if isinstance(output, AlignedOutput)],

@@ -79,6 +79,12 @@ def exit_on_signal() -> None:
         threading.Thread(target=await_parent, daemon=True).start()
 
 
+def ignore_hang_up() -> None:
+    """A service that reloads on SIGHUP should not die of one that comes while it starts."""
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+
 @contextmanager
 def compiling() -> Iterator[None]:
     """Explain the wait, if numba finds that it must compile."""

@@ -73,7 +73,7 @@ class Aligner:
         self.released = self.incomplete = self.skipped = 0
         self._store = store
         self._timekeeper = timekeeper
-        self._policy = policy
+        self.policy = policy
         self._rate = self._stride = 1
         self._first = self._next = NEVER
         self._ahead = NEVER  # the highest slot that a fast clock has sent
@@ -101,7 +101,7 @@ class Aligner:
         lag = 0
         positions = np.full(len(self._store.sources), -1)
         for member in members:
-            own_rate, method = max(member.config.rate, 1), self._policy.method(member.config.rate, rate)
+            own_rate, method = max(member.config.rate, 1), self.policy.method(member.config.rate, rate)
             positions[member.index] = len(rows)
             rows.append(
                 (
@@ -125,7 +125,7 @@ class Aligner:
         self._scratch = layout.new_values(3)
         self.values: Values = self._scratch.rows(slice(1))
         """The slot last released."""
-        self._wait = round(self._policy.wait * SECOND) + lag
+        self._wait = round(self.policy.wait * SECOND) + lag
 
     def counts(self, name: str) -> Counter[int]:
         """``missing`` or ``late``, by source index."""
@@ -197,10 +197,10 @@ class Aligner:
                 self._running, self._first, self._next = True, lowest, lowest
 
     def _deadline(self, slot: int) -> int:
-        if self._marks and not self._policy.absolute:
+        if self._marks and not self.policy.absolute:
             return self._marks[0].time + self._wait
         stamped = slot_time(slot, self._rate) - self._timekeeper.base
-        return stamped + self._wait + (0 if self._policy.absolute else self._timekeeper.usual_delay + SILENCE)
+        return stamped + self._wait + (0 if self.policy.absolute else self._timekeeper.usual_delay + SILENCE)
 
     def _skip_dead_time(self, now: int) -> None:
         """After a long stall, go to the present instead of sending minutes of empty slots."""

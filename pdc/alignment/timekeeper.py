@@ -5,7 +5,7 @@ without GPS, a host whose clock has stepped) it follows the first configured sou
 It runs on the monotonic clock between reviews, so a step of the host's clock alone loses nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -75,7 +75,7 @@ class Timekeeper:
             timely = delays[delays > -EARLY] if delays[-1] > -EARLY else delays
             self.usual_delay = int(timely[len(timely) // 2])
 
-    def note_leap(self, before: Stamp, after: Stamp, *, unanimous: bool) -> bool:
+    def note_leap(self, before: Stamp, after: Stamp, *, unanimous: Callable[[], bool]) -> bool:
         """Take two frames of a source, one with the leap pending and the next with it done, as a leap second.
 
         Away from midnight it takes every source's word, so that one faulty clock cannot shift the rest.
@@ -84,7 +84,7 @@ class Timekeeper:
         soc, _, leaps = self._leap
         if abs(before.soc - soc) < 60 or after.soc - before.soc != (2 if deleted else 0):
             return False
-        if after.soc % _DAY and not unanimous:
+        if after.soc % _DAY and not unanimous():
             return False
         self._leap = before.soc, leaps, leaps + (-1 if deleted else 1)
         self._clock["leap_soc"], self._clock["leaps_before"], self._clock["leaps_after"] = self._leap

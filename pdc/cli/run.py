@@ -28,6 +28,7 @@ def run(
     from protocol import runner
 
     runner.exit_on_signal()
+    runner.ignore_hang_up()
     from pdc.service import running
     from pdc.settings import load_concentration
     from pdc.warmup import warm_concentrator

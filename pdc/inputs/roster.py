@@ -31,13 +31,15 @@ from protocol.formats.text import plural
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address
-from protocol.transport.link import Link, Sink, logged_faults
+from protocol.transport.link import FLOODING, Link, Sink, logged_faults
 from protocol.transport.stream import Writer
 
 SILENCE = 2 * SECOND
 """Beyond two periods, after which a source is no longer waited for."""
 TAKEOVER = SECOND
 """The same, after which another link may speak for it."""
+# Between two ticks a source may send so many frames, and a backlog of so many seconds.
+_FLOOD_FRAMES, _FLOOD_SECONDS = 5000, 60
 _MANY = 50
 _LONGEST_LULL_WAIT = 0.05
 
@@ -50,6 +52,8 @@ class _Path:
     """The link's configuration, once the source has accepted it."""
     refused: StreamConfig | None = None
     leap_flags: int = 0
+    frames: int = 0
+    """The link's count at the last tick."""
 
 
 class Roster(Sink):
@@ -140,7 +144,7 @@ class Roster(Sink):
                 self._file(path, frames, now)
                 self._claim(link, path, event.config, now)
             if isinstance(event, DataFrame) and event.config is path.config:
-                if event.raw[10] & LEAP_FLAGS or path.leap_flags:
+                if event.raw[10] & LEAP_FLAGS != path.leap_flags:
                     self._file(path, frames, now)
                     self._watch_leap(path, event.raw)
                 frames.append(event.raw)
@@ -183,8 +187,11 @@ class Roster(Sink):
         self._inbox.drain()
         frames = self._inbox.routes["frames"].tolist()
         self._inbox.routes["frames"] = 0
-        for link, path in self._paths.items():
+        for link, path in list(self._paths.items()):
             link.frames += frames[path.route]
+            recent, path.frames = link.frames - path.frames, link.frames
+            if recent > _FLOOD_FRAMES + _FLOOD_SECONDS * max(link.config.rate if link.config else 1, 1):
+                link.close(FLOODING)
         table = self._store.sources
         limit = SILENCE + 2 * SECOND * table["stride"] // np.maximum(table["rate"], 1)
         since = np.full(len(table), NEVER)
@@ -217,7 +224,7 @@ class Roster(Sink):
     def _route(self, link: Link, path: _Path) -> None:
         """Let the kernel take the link's frames, unless Python needs to see them."""
         settled = link.receiver.settled(link.idcode)
-        fast = settled and settled[0] is path.config and not path.leap_flags & LEAP_PENDING
+        fast = settled and settled[0] is path.config
         route = self._inbox.routes[path.route]
         route["source"] = path.source.index if fast else CLOSED
         route["flags"] = path.leap_flags | (CONFIG_CHANGE if settled and settled[1] else 0)
@@ -268,13 +275,14 @@ class Roster(Sink):
         return True
 
     def _watch_leap(self, path: _Path, frame: bytes) -> None:
-        source, stamp = path.source, unpack(frame).stamp
-        path.leap_flags = stamp.time_quality & LEAP_FLAGS
-        if source.last_pending and path.leap_flags == LEAP_OCCURRED and self._store.sources["plausible"][source.index]:
-            unanimous = all(other.last_pending for other in self.sources if other.connected)
-            if self._timekeeper.note_leap(source.last_pending, stamp, unanimous=unanimous):
+        """A frame's leap flags differ from the last's. From pending to occurred is the leap itself."""
+        source, after, row = path.source, unpack(frame).stamp, self._store.sources[path.source.index]
+        was_pending, path.leap_flags = path.leap_flags & LEAP_PENDING, after.time_quality & LEAP_FLAGS
+        last = self._store.frame(source.index, int(row["newest"]))
+        if was_pending and path.leap_flags == LEAP_OCCURRED and last and row["plausible"]:
+            flags = (other.leap_flags for other in self._paths.values() if other.config)
+            if self._timekeeper.note_leap(unpack(last).stamp, after, unanimous=lambda: all(flags)):
                 log.info("%s reports a leap second, and the outputs follow it", source)
-        source.last_pending = stamp if path.leap_flags & LEAP_PENDING else None
 
 
 def _describe(config: StreamConfig) -> str:

@@ -15,7 +15,6 @@ from protocol.c37118.config import (
     PmuConfig,
     StreamConfig,
 )
-from protocol.c37118.frames import Stamp
 from protocol.c37118.status import BY_ARRIVAL, MODIFIED
 from protocol.transport.link import Link, logged_faults
 
@@ -36,8 +35,6 @@ class Source:
         """Why it was last lost or could not be reached."""
         self.connections = 0
         self.connected_at = 0
-        self.last_pending: Stamp | None = None
-        """The stamp of its last frame, if that announced a leap second."""
         self.faults = logged_faults(self)
         self._store = store
 

@@ -49,6 +49,11 @@ class AlignedOutput:
         self._reported: set[str] = set()
         self._stream(settings.first_idcode).header = "phasornet PDC. No source has sent its configuration yet."
 
+    def change(self, settings: Output) -> None:
+        """New settings for the same addresses. They take effect at the next ``update``, with notice if need be."""
+        if settings != self.settings:
+            self.settings, self._planner, self.aligner.policy = settings, Planner(settings), policy_of(settings)
+
     def update(self, sources: Sequence[Source], now: int) -> None:
         """The sources, or their configurations, have changed."""
         self._sources = chosen_sources(self.settings, sources)
@@ -117,6 +122,7 @@ class AlignedOutput:
             summary = _summary(plan)
             for config in changed:
                 stream = self._stream(config.idcode)
+                stream.cfg3_only = self.settings.cfg3_only
                 count = (stream.config.pmus[0].cfgcnt + 1) % 65536 if stream.config else 0
                 stream.reconfigure(
                     replace(config, pmus=tuple(replace(pmu, cfgcnt=count) for pmu in config.pmus)) if count else config
@@ -134,7 +140,6 @@ class AlignedOutput:
     def _stream(self, idcode: int) -> Stream:
         if idcode not in self.streams:
             self.streams[idcode] = Stream(idcode)
-            self.streams[idcode].cfg3_only = self.settings.cfg3_only
         return self.streams[idcode]
 
 

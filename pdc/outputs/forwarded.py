@@ -23,6 +23,9 @@ class ForwardedOutput:
         self._store = store
         self._by_index: dict[int, tuple[Stream, int]] = {}
 
+    def change(self, settings: Output) -> None:
+        self.settings = settings
+
     def update(self, sources: Sequence[Source], now: int) -> None:
         owners: dict[int, Source] = {}
         self._by_index = {}

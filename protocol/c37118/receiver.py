@@ -6,6 +6,7 @@ size disagrees, and when STAT bit 10 falls, which marks the first frame of a new
 well be of the same size. It then lists the stream in ``wanted``, so that the owner can ask again.
 """
 
+import math
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -60,6 +61,7 @@ class Receiver:
     ``ids`` are the streams to accept, by default all. With ``hold``, data frames that await a
     configuration are kept for it, until ``drop_held``; without, those that cannot be read are
     counted and skipped. ``borrow`` supplies a configuration that came by another way.
+    ``patience`` is the splitter's.
     """
 
     def __init__(
@@ -68,9 +70,10 @@ class Receiver:
         *,
         ids: Container[int] | None = None,
         hold: bool = False,
+        patience: float = math.inf,
         borrow: Callable[[int], StreamConfig | None] | None = None,
     ) -> None:
-        self.splitter = Splitter(faults)
+        self.splitter = Splitter(faults, patience)
         self.wanted: set[int] = set()
         """The streams whose configuration should be asked for."""
         self._faults = faults

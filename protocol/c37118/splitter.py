@@ -11,6 +11,7 @@ The cost is linear in the bytes, whatever they are, and at most 128 KiB are kept
 """
 
 import heapq
+import math
 import re
 from binascii import crc_hqx
 from collections.abc import Iterator
@@ -20,6 +21,11 @@ from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.fragments import is_fragment
 from protocol.c37118.frames import ENVELOPE_SIZE, MAX_FRAME_SIZE, SYNC, crc_is_good
 
+MAX_GARBAGE = 2**17
+"""Bytes with no frame among them, past which a live peer is taken to speak another protocol."""
+LIVE_PATIENCE = 5000
+"""It takes 20 ms to follow so many false starts. Random bytes hold one in 1,400."""
+
 _HEAD_SIZE = 6
 _MAX_FAMILIAR = 4096
 # Any frame type of versions 1 to 3. Version 3 is found so that it can be reported.
@@ -28,12 +34,14 @@ _START = re.compile(b"\xaa(?=[%s]....)" % re.escape(_SECOND_BYTES), re.DOTALL)
 
 
 class Splitter:
-    def __init__(self, faults: Faults, max_size: int = MAX_FRAME_SIZE) -> None:
-        self.frames = self.false_starts = 0
-        self.garbage = 0
-        """Bytes skipped since the last good frame."""
+    """``patience`` is how many false starts a live peer may cause, beyond one for every 16 good bytes."""
+
+    def __init__(self, faults: Faults, patience: float = math.inf) -> None:
+        self.frames = 0
+        self._patience = patience
+        self._false_starts = 0
+        self._garbage = 0  # bytes skipped since the last good frame
         self._faults = faults
-        self._max_size = max_size
         self._buffer = bytearray()
         self._familiar: set[bytes] = set()
         self._hunt: _Hunt | None = None
@@ -45,6 +53,11 @@ class Splitter:
     def idle(self) -> bool:
         """Whether the next byte should start a frame."""
         return not self._buffer
+
+    @property
+    def overwhelmed(self) -> bool:
+        """Whether the peer seems to speak another protocol, or to be out to waste our time."""
+        return self._garbage > MAX_GARBAGE or self._false_starts > self._patience
 
     def expect(self, idcode: int, size: int) -> None:
         """Announce the data frames that a configuration describes."""
@@ -59,8 +72,10 @@ class Splitter:
         self._buffer += data
         while self._buffer and (frame := self._next(last)):
             yield frame
-        if last and self._buffer:
+        if self._buffer and (last or self._false_starts > self._patience):
             self._give_up(self._offset + len(self._buffer))
+        if last:
+            self._false_starts = 0
 
     def _next(self, last: bool) -> bytes | None:
         buffer = self._buffer
@@ -76,15 +91,20 @@ class Splitter:
                 if crc_is_good(buffer[:size]):
                     return self._take(size)
                 self._doubted_until = self._offset + size
-            self._hunt = _Hunt(self._offset, self._max_size)
+            self._hunt = _Hunt(self._offset)
         return self._advance(self._hunt)
 
     def _advance(self, hunt: "_Hunt") -> bytes | None:
-        for start, end, good in hunt.closed(self._buffer, self._offset):
+        for closed in hunt.follow(self._buffer, self._offset):
+            if closed is None:
+                self._false_starts += 1
+                if self._false_starts > self._patience:
+                    return None
+                continue
+            start, end, good = closed
             if good:
                 self._give_up(start)
                 return self._take(end - start)
-            self.false_starts += 1
             at = start - self._offset
             head = self._buffer[at : at + ENVELOPE_SIZE]
             if start == hunt.boundary and is_fragment(head):
@@ -95,8 +115,8 @@ class Splitter:
             if start == hunt.boundary or (start > hunt.boundary and bytes(head[:_HEAD_SIZE]) in self._familiar):
                 hunt.boundary = end
                 self._faults.add(Fault.BAD_CRC, f"the frame at byte {start:,} has a bad CRC")
-        if len(self._buffer) > 2 * self._max_size:
-            self._skip(len(self._buffer) - self._max_size)
+        if len(self._buffer) > 2 * MAX_FRAME_SIZE:
+            self._skip(len(self._buffer) - MAX_FRAME_SIZE)
         return None
 
     def _give_up(self, until: int) -> None:
@@ -113,7 +133,7 @@ class Splitter:
             excused = min(size, self._hunt.excused)
             self._hunt.excused -= excused
         if size > excused:
-            self.garbage += size - excused
+            self._garbage += size - excused
             self._faults.add(Fault.SKIPPED_BYTES, f"no good frame at byte {self._offset:,}", size - excused)
         del self._buffer[:size]
         self._offset += size
@@ -123,7 +143,7 @@ class Splitter:
         del self._buffer[:size]
         self._offset += size
         self.frames += 1
-        self.garbage = 0
+        self._garbage, self._false_starts = 0, max(self._false_starts - size // ENVELOPE_SIZE, 0)
         self._remember(frame[:_HEAD_SIZE])
         return frame
 
@@ -141,18 +161,17 @@ class _Hunt:
     times a power of x. So one running CRC, noted where each start begins, settles them all.
     """
 
-    def __init__(self, position: int, max_size: int) -> None:
+    def __init__(self, position: int) -> None:
         self.boundary = position
         """Where a frame should start, if the sizes of the damaged frames before it were right."""
         self.excused = 0
         """Bytes passed on as fragments, which are not garbage."""
-        self._max_size = max_size
         self._searched = self._swept = position
         self._crc = 0
         self._open: list[tuple[int, int, int]] = []  # end, start, CRC difference after the head
 
-    def closed(self, buffer: bytearray, offset: int) -> Iterator[tuple[int, int, bool]]:
-        """Start, end and soundness of each candidate whose last byte is in the buffer, earliest end first."""
+    def follow(self, buffer: bytearray, offset: int) -> Iterator[tuple[int, int, bool] | None]:
+        """None as each candidate starts; its start, end and soundness as it ends, earliest end first."""
         while True:
             match = _START.search(buffer, self._searched - offset)
             at = match.start() if match else len(buffer)
@@ -167,9 +186,10 @@ class _Hunt:
                 return
             self._searched = offset + at + 1
             size = buffer[at + 2] << 8 | buffer[at + 3]
-            if ENVELOPE_SIZE <= size <= self._max_size:
+            if size >= ENVELOPE_SIZE:
                 difference = self._crc ^ crc_hqx(buffer[at : at + _HEAD_SIZE], 0xFFFF)
                 heapq.heappush(self._open, (offset + at + size, offset + at, difference))
+            yield None
 
     def _sweep(self, buffer: bytearray, offset: int, until: int) -> None:
         self._crc = crc_hqx(buffer[self._swept - offset : until - offset], self._crc)

@@ -82,6 +82,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: tables or lists are nested too deeply") from None
     except ValueError as error:
         raise InputError(f"{path}: {_explain_syntax(str(error), text)}") from None
+    if not table:
+        raise InputError(f"{path}: there are no settings in it")
     if undecoded is not None:
         shown = _UNDECODED.sub("?", undecoded)
         raise InputError(f"{path}: the text {shown!r} is in a legacy code page; save the file as UTF-8")

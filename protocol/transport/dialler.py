@@ -9,15 +9,14 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import cast
 
-from protocol.c37118.splitter import Splitter
+from protocol.c37118.splitter import LIVE_PATIENCE, Splitter
 from protocol.errors import describe
 from protocol.transport import sockets
 from protocol.transport.address import Address
 from protocol.transport.backoff import Backoff
 from protocol.transport.bulk_tcp import TcpReader
-from protocol.transport.link import Link, Sink
+from protocol.transport.link import FLOODING, NOT_C37118, Link, Sink
 from protocol.transport.listener import DatagramPort
-from protocol.transport.session import MAX_GARBAGE
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Writer
 from protocol.transport.udp import UdpSocket
@@ -61,7 +60,7 @@ class Dialler:
                     await closed.wait()
                     assert self.link
                     reason = self.link.reason
-                    if self.link.frames:
+                    if self.link.frames and reason not in (FLOODING, NOT_C37118):
                         backoff.reset()
                 except OSError as error:
                     reason, unreachable = _explain(error, self._address), True
@@ -91,14 +90,14 @@ class Dialler:
         if port is None:
             return link, link.intake
         stack.enter_context(port.expecting(link))
-        splitter = Splitter(link.faults)
+        splitter = Splitter(link.faults, LIVE_PATIENCE)
 
         def split(data: bytes) -> None:
             """A datagram must not land in the middle of a reply, so the replies are framed apart."""
             for frame in splitter.feed(data):
                 link.intake(frame)
-            if splitter.garbage > MAX_GARBAGE:
-                link.close("what it sends is not C37.118")
+            if splitter.overwhelmed:
+                link.close(NOT_C37118)
 
         return link, split
 

@@ -9,11 +9,11 @@ from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.frames import Command, FrameType, Stamp, pack_command
 from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, Receiver
 from protocol.c37118.slots import per_second
+from protocol.c37118.splitter import LIVE_PATIENCE
 from protocol.kernels import Integers
 from protocol.log import log
 from protocol.transport.address import Address
 from protocol.transport.handshake import Handshake
-from protocol.transport.session import MAX_GARBAGE
 from protocol.transport.stream import Writer
 
 SILENCE_TIMEOUT = 5.0
@@ -22,8 +22,10 @@ UNASKED_TIMEOUT = 65.0
 """The same for a source that cannot be asked. Its configuration is then too old to trust."""
 HOLD_TIME = 2.0
 MAX_NOISE = 5000
-"""False starts and frames other than readable data, between two ticks. A peer past it is cut off."""
+"""Frames other than readable data, between two ticks. A peer past it is cut off."""
 CLOSED_BY_US = "closed by us"
+NOT_C37118 = "what it sends is not C37.118"
+FLOODING = "it floods us with frames"
 _SLICE = 16384  # bytes read between checks for noise
 
 
@@ -112,7 +114,7 @@ class Link:
         self.reason = ""
         """Why it closed; empty while it is open."""
         self.faults = sink.faults(address, idcode)
-        self.receiver = Receiver(self.faults, ids=(idcode,), hold=not preset)
+        self.receiver = Receiver(self.faults, ids=(idcode,), hold=not preset, patience=LIVE_PATIENCE)
         self._sink = sink
         self._send = send
         self.on_close: list[Callable[[], object]] = [on_close]
@@ -136,7 +138,7 @@ class Link:
 
     def _process(self, data: bytes, last: bool) -> None:
         splitter = self.receiver.splitter
-        self._noise -= splitter.frames + splitter.false_starts - self.frames
+        self._noise -= splitter.frames - self.frames
         events = list(self.receiver.feed(data, last=last))
         ask = bool(self.receiver.wanted)
         for event in events:
@@ -145,12 +147,12 @@ class Link:
             elif isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
                 self._configured(event)
                 ask = True
-        self._noise += splitter.frames + splitter.false_starts - self.frames
+        self._noise += splitter.frames - self.frames
         self._sink.deliver(self, events)
-        if splitter.garbage > MAX_GARBAGE:
-            self.close("what it sends is not C37.118")
+        if splitter.overwhelmed:
+            self.close(NOT_C37118)
         elif self._noise > MAX_NOISE:
-            self.close("it floods us with frames that are damaged or are not its data")
+            self.close(FLOODING)
         elif ask:
             self.ask(time.monotonic())
 
@@ -212,7 +214,7 @@ class Link:
         if self.config is None:
             return (
                 "no reply to configuration requests: a device ignores a wrong IDCODE, "
-                f"so check that its stream is {self.idcode}"
+                f"so check that its stream is {self.idcode}; a PDC also keeps silent until it has a source"
             )
         where = "the device's UDP destination and any firewall" if self.address.data else "that its output is enabled"
         return f"no data: it sent its configuration, but no data frame; check {where}"

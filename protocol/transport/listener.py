@@ -10,13 +10,12 @@ from typing import cast
 
 from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.frames import Command, FrameType, Stamp, pack_command
-from protocol.c37118.splitter import Splitter
+from protocol.c37118.splitter import LIVE_PATIENCE, Splitter
 from protocol.log import log
 from protocol.transport import bulk_udp, sockets
 from protocol.transport.address import Address, host_and_port
 from protocol.transport.handshake import RETRY_INTERVAL
-from protocol.transport.link import UNASKED_TIMEOUT, Bulk, Link, Sink
-from protocol.transport.session import MAX_GARBAGE
+from protocol.transport.link import MAX_NOISE, UNASKED_TIMEOUT, Bulk, Link, Sink
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Writer
 from protocol.transport.udp import MAX_READS, UdpSocket
@@ -25,6 +24,8 @@ MAX_STREAMS = 10_000
 """Per listening address. It bounds connections too."""
 _MAX_GUESSES = 256
 _CROWD = 50
+_STRAYS_PER_FRAME = 100  # A gateway may send many streams of which one is wanted.
+_DATAGRAM_PATIENCE = 100
 _MAX_SENDERS = 16  # ports of one device that are remembered
 
 
@@ -97,7 +98,7 @@ class DatagramPort:
         self.listeners: list[Listener] = []
         self.users = 0
         self._faults = sink.faults(address, None)
-        self._splitter = Splitter(self._faults)
+        self._splitter = Splitter(self._faults, _DATAGRAM_PATIENCE)
         self._expected: dict[int, list[Link]] = {}
         self._known: dict[tuple[Peer, bytes], Link] = {}  # by sender and IDCODE
         sock = sockets.bind(address, socket.SOCK_DGRAM)
@@ -173,7 +174,8 @@ class DialIn(asyncio.Protocol):
         self._listener = listener
         self._connections = connections
         self._links: dict[int, Link] = {}
-        self._splitter = Splitter(Faults(self._count))
+        self._splitter = Splitter(Faults(self._count), LIVE_PATIENCE)
+        self._strays = 0  # frames of no stream that is wanted
         self._timers: list[asyncio.TimerHandle] = []
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -196,8 +198,11 @@ class DialIn(asyncio.Protocol):
             if link:
                 self._links[idcode] = link
                 link.intake(frame)
-        if self._splitter.garbage > MAX_GARBAGE:
-            log.warning("%s does not speak C37.118, and is cut off", host_and_port(self._peer))
+            self._strays = max(self._strays - _STRAYS_PER_FRAME, 0) if link else self._strays + 1
+            if self._strays > MAX_NOISE:
+                break
+        if self._splitter.overwhelmed or self._strays > MAX_NOISE:
+            log.warning("%s sends no C37.118 stream that is wanted, and is cut off", host_and_port(self._peer))
             self._transport.abort()
 
     def connection_lost(self, error: Exception | None) -> None:

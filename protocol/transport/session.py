@@ -15,8 +15,8 @@ from protocol.transport.stream import Stream, Writer
 COMMAND_BURST = 100
 COMMAND_RATE = 20
 """Commands a second from one client after its burst. Each stream served adds 4 to the burst and 1 to the rate."""
-MAX_GARBAGE = 2**17
-"""Bytes with no frame among them, past which the peer is taken to speak another protocol."""
+
+_PATIENCE = 100  # false starts; a client sends only commands
 
 _REQUESTS: dict[int, FrameType] = {
     Command.SEND_HEADER: FrameType.HEADER,
@@ -44,7 +44,7 @@ class Session:
         self._streams = streams
         self._reply = reply
         self._send_data = send_data
-        self._splitter = Splitter(Faults())
+        self._splitter = Splitter(Faults(), _PATIENCE)
         self._started: set[Stream] = set()
         self._told: dict[Stream, tuple[FrameType, StreamConfig | None]] = {}
         self._debt, self._last_command = 0.0, 0.0
@@ -71,7 +71,7 @@ class Session:
                     self._obey(envelope.idcode, unpack_command(envelope.body)[0])
             except FrameError as error:
                 log.warning("%s: %s", self.name, error)
-        if self._splitter.garbage > MAX_GARBAGE:
+        if self._splitter.overwhelmed:
             log.warning("%s does not speak C37.118, and is cut off", self.name)
             self.disconnect()
 

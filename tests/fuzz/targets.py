@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import math
 import struct
 import tempfile
 from binascii import crc_hqx
@@ -82,7 +83,7 @@ def frames(data):
     """The first byte chooses the segmentation, the output, and whether CRCs are mended."""
     choice, data = data[0] if data else 0, data[1:]
     data, size = mended(data) if choice & 1 else data, [1, 7, 100, 65536][choice >> 1 & 3]
-    receiver = Receiver(Faults(), hold=bool(choice & 8))
+    receiver = Receiver(Faults(), hold=bool(choice & 8), patience=20 if choice & 128 else math.inf)
     events = [event for at in range(0, len(data), size) for event in receiver.feed(data[at : at + size])]
     found = [event for event in (*events, *receiver.feed(b"", last=True)) if isinstance(event, DataFrame)]
     streams = {7: Stream(7, StreamConfig(7, 60, (PmuConfig(7, "A"),)))}

@@ -272,7 +272,7 @@ def test_a_leap_second(deleted):
     ]
     bench = AlignerBench([A, B], start=start)
     bench.run([arrival for arrival in arrivals if arrival[0] < start + 2])
-    assert bench.timekeeper.note_leap(stamps[119], stamps[120], unanimous=False)
+    assert bench.timekeeper.note_leap(stamps[119], stamps[120], unanimous=lambda: False)
     out = bench.run([arrival for arrival in arrivals if arrival[0] >= start + 2])
     assert [r.stamp for r in out] == stamps
     assert [r.magnitudes for r in out] == [[wire.mark(1, count), wire.mark(2, count)] for count in range(240)]
@@ -280,7 +280,9 @@ def test_a_leap_second(deleted):
 
 def test_one_device_cannot_invent_a_leap_second_at_noon():
     noon = EPOCH + 43200
-    assert not AlignerBench([A]).timekeeper.note_leap(Stamp(noon, 983333, 0x10), Stamp(noon, 0, 0x20), unanimous=False)
+    assert not AlignerBench([A]).timekeeper.note_leap(
+        Stamp(noon, 983333, 0x10), Stamp(noon, 0, 0x20), unanimous=lambda: False
+    )
 
 
 def test_the_worst_time_quality_goes_out():

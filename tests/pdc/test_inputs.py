@@ -232,7 +232,16 @@ async def test_a_source_that_cannot_be_aligned_is_refused_alone(net, config, cau
     assert cause in net.source()["reason"]
 
 
-@pytest.mark.parametrize("flood", [b"\xaa\x01\xfd\xe8" * 100_000, wire.frame(wire.HEADER, 2) * 100_000, bytes(10**6)])
+@pytest.mark.parametrize(
+    "flood",
+    [
+        b"\xaa\x01\xfd\xe8" * 100_000,
+        wire.frame(wire.HEADER, 2) * 100_000,
+        bytes(10**6),
+        wire.single(2).data(0) * 50_000,
+    ],
+    ids=["false starts", "headers", "zeros", "data"],
+)
 async def test_a_flood_is_cut_off_and_harms_no_one(net, flood):
     good, bad = await net.device(wire.single(1), ticking=True), await net.device(wire.single(2))
     await net.start(good, bad)

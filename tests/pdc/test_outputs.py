@@ -219,3 +219,14 @@ async def test_reloading_leaves_unchanged_streams_running(net):
     frames += await steady.take_until(lambda frame: frame.slot >= last)
     assert consecutive(f.slot for f in frames) and all(f.pmu(1).stat == 0 for f in frames)
     assert (one.connections, three.connections) == (1, 1)
+
+
+async def test_new_settings_for_an_output_reach_its_client_after_the_notice(net):
+    device = await net.device(wire.single(1, phasors=("VA", "IA")), ticking=True)
+    await net.start(device, outputs=["notice = 0.2"])
+    client = await net.client()
+    await client.data()
+    await net.pdc.reload(net.settings(device, outputs=['notice = 0.2\nchannels = "IA"']))
+    *before, after = await client.take_until(lambda frame: frame.config.pmus[0].phasors == ("IA",))
+    assert consecutive(frame.slot for frame in [*before, after]) and before[-1].pmu(1).stat == NOTICE
+    assert (after.pmu(1).phasors[0][0], after.pmu(1).stat) == (wire.mark(1, after.slot, 1), 0)

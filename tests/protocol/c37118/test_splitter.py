@@ -104,6 +104,14 @@ def test_false_starts_cost_work_and_memory_in_proportion_to_their_bytes(monkeypa
     assert checked < 6 * len(data)
 
 
+def test_a_live_splitter_gives_up_on_a_flood_of_false_starts_but_not_on_a_bad_line():
+    flooded, unlucky = Splitter(Faults(), patience=100), Splitter(Faults(), patience=100)
+    list(flooded.feed((FALSE_START * 20 + FRAMES[1]) * 1000))
+    assert flooded.overwhelmed and flooded.idle and flooded.frames < 10
+    assert len(list(unlucky.feed((wire.corrupted(FRAMES[1]) + FRAMES[2]) * 1000))) == 1000
+    assert not unlucky.overwhelmed
+
+
 def test_a_frame_after_megabytes_of_noise():
     noise = random.Random(3).randbytes(2_000_000)
     assert split(noise + FRAMES[0], 1460)[0] == FRAMES[:1]

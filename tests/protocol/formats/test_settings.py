@@ -85,7 +85,8 @@ def test_the_concentrators_flags_override_its_file(file):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "there is no source"),
+        ("wait = 1", "there is no source"),
+        ("# nothing", "there are no settings"),
         ('input = [{ url = "tcp://a/1-3" }, { url = "tcp://a/3" }]', "tcp://a:4712/3 is listed twice"),
         ('input.url = "tcp://a"\noutput = { url = "tcp://a", format = "integer" }', "set max_voltage and max_current"),
         ('input.url = "tcp://a"\noutput = { url = "tcp://a", forward = true, rate = 5 }', "no 'rate'"),
