@@ -55,7 +55,7 @@ class Concentrator:
             on_tick=self._tick,
         )
         self._client = Client(self.roster)
-        self._watch = Watch(self.store)
+        self.watch = Watch(self.store)
         self._inputs: list[Input] = []
         self.aligned: list[AlignedOutput] = []
         self._timer: asyncio.TimerHandle | None = None
@@ -212,7 +212,8 @@ class Concentrator:
 
     def _tick(self) -> None:
         self._review(time.monotonic_ns())
-        self._watch.report(self.roster.sources, self.aligned)
+        self.watch.check_load(time.monotonic(), time.thread_time())
+        self.watch.report(self.roster.sources, self.aligned)
 
     def _review(self, now: int) -> None:
         self._reviewed, self._implausible = now, self.store.implausible
@@ -220,7 +221,7 @@ class Concentrator:
         order = [source.index for source in sources]
         jumped = keeper.review(time.monotonic_ns(), time.time_ns(), order, open_ended=self.roster.open_ended)
         if keeper.leader != leader:
-            self._watch.report_reference(next((source for source in sources if source.index == keeper.leader), None))
+            self.watch.report_reference(next((source for source in sources if source.index == keeper.leader), None))
         if jumped:
             self.store.clear()
             for output in self.outputs:

@@ -34,6 +34,7 @@ class Snapshot:
             "uptime": round((time.monotonic_ns() - pdc.started) / SECOND, 1),
             "time_reference": leader,
             "stalls": pdc.stalls,
+            "overloaded": round(pdc.watch.overloaded, 1),
             "outputs": [_output(pdc, output) for output in pdc.outputs],
             "ports": [{"url": url, **_faults(faults.counts)} for url, faults in pdc.roster.port_faults.items()],
         }

@@ -16,11 +16,15 @@ from protocol.log import log
 
 _WATCHED = ("implausible", "off_grid", "out_of_range")
 _INTERVAL = 4  # ticks between looks at the outputs
+_LOAD_WINDOW, _SATURATED = 3.0, 0.95
 
 
 class Watch:
     def __init__(self, store: Store) -> None:
         self._store = store
+        self.overloaded = 0.0
+        """Seconds spent with no time to spare."""
+        self._load: tuple[float, float] | None = None
         self._ticks = 0
         self._seen = {name: np.zeros(0, np.int64) for name in _WATCHED}
         self._lost: dict[tuple[int, str], Counter[int]] = {}
@@ -41,6 +45,17 @@ class Watch:
                     self._explain(source, name)
         if not self._ticks % _INTERVAL:
             self._report_losses(sources, outputs)
+
+    def check_load(self, now: float, cpu: float) -> None:
+        """Frames that are not read in time wait unseen in the sockets, so the only sign is never resting."""
+        then, used = self._load or (now, cpu)
+        if now - then >= _LOAD_WINDOW and cpu - used > _SATURATED * (now - then):
+            self.overloaded += now - then
+            log.warning(
+                "%s is using its whole core, and may be falling behind: split the sources between two", "the PDC"
+            )
+        if self._load is None or now - then >= _LOAD_WINDOW:
+            self._load = now, cpu
 
     def report_reference(self, leader: Source | None) -> None:
         if leader is None:

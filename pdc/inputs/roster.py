@@ -254,7 +254,9 @@ class Roster(Sink):
             if other is not link and not (source.settings.backup and self._paths[other].config == config):
                 self._paths[other].config = None
                 self._route(other, self._paths[other])
-        source.owner, source.reason, path.config = link, "", config
+        former, source.owner, source.reason, path.config = source.owner, link, "", config
+        if former and former is not link and not source.settings.backup:
+            former.close()  # It would hold the stream's place on the fast path.
         self._store.sources["awaited"][source.index] = True
 
     def _configure(self, source: Source, config: StreamConfig) -> bool:

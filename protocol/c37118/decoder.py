@@ -42,7 +42,7 @@ class Decoder:
         if rest:
             raise FrameError(f"{len(frames)} bytes are not a whole number of {config.data_size}-byte frames")
         time, quality = np.empty(count, np.int64), np.empty(count, np.uint8)
-        values = self._layout.new_values(count)
+        values = self._layout.new_values(count, np.empty)
         stream = config.idcode, config.data_size, config.time_base
         good = _decode_frames(as_bytes(frames), stream, self._layout, time, quality, values)
         if good < count:

@@ -1,7 +1,7 @@
 """A configuration as flat tables for kernels, and the arrays that data frames decode into."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,15 +67,15 @@ class Layout(NamedTuple):
                 digitals += len(pmu.digitals)
         return cls(np.array(blocks, BLOCK), np.reshape(phasors, (-1, 2)), np.reshape(analogs, (-1, 2)))
 
-    def new_values(self, instants: int) -> Values:
+    def new_values(self, instants: int, make: Callable[..., Any] = np.zeros) -> Values:
         pmus = len(self.blocks)
         return Values(
-            np.zeros((instants, pmus), np.uint16),
-            np.zeros((instants, len(self.phasor_scaling), 2)),
-            np.zeros((instants, pmus)),
-            np.zeros((instants, pmus)),
-            np.zeros((instants, len(self.analog_scaling))),
-            np.zeros((instants, int(self.blocks["digitals"].sum())), np.uint16),
+            make((instants, pmus), np.uint16),
+            make((instants, len(self.phasor_scaling), 2)),
+            make((instants, pmus)),
+            make((instants, pmus)),
+            make((instants, len(self.analog_scaling))),
+            make((instants, int(self.blocks["digitals"].sum())), np.uint16),
         )
 
 

@@ -9,6 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from pdc import concentrator
+from pdc.alignment.store import Store
+from pdc.watch import Watch
 from protocol.transport import link
 from tests.kit import wire
 from tests.kit.peers import Device, consecutive, free_port, now_slot, until
@@ -275,9 +277,37 @@ async def test_the_hosts_clock_steps_and_the_streams_go_on(net, monkeypatch, cap
     await net.start(*devices)
     client = await net.client(pmus=2)
     frames = (await client.take_until(is_whole))[-1:]
-    stepped = SimpleNamespace(monotonic_ns=time.monotonic_ns, time_ns=lambda: time.time_ns() + step * 10**9)
+    stepped = SimpleNamespace(**vars(time) | {"time_ns": lambda: time.time_ns() + step * 10**9})
     monkeypatch.setattr(concentrator, "time", stepped)
     frames += await client.take_until(lambda _: "is followed as the time reference" in caplog.text)
     monkeypatch.setattr(concentrator, "time", time)
     frames += await client.take_until(lambda _: "is the time reference again" in caplog.text)
     assert consecutive(frame.slot for frame in frames) and all(map(is_whole, frames))
+
+
+async def test_a_udp_device_that_restarts_on_another_port_takes_its_stream_back(net):
+    port, config = free_port(socket.SOCK_DGRAM), wire.single(5)
+    await net.start(f"udp-listen://127.0.0.1:{port}/5", top="wait = 0.2")
+    sockets = [net.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(2)]
+
+    def send(slot):
+        for frame in (config.cfg2(), config.data(slot)):
+            sockets[0].sendto(frame, ("127.0.0.1", port))
+
+    (await net.device(config)).tick(send)
+    client = await net.client()
+    await client.take_until(is_whole)
+    sockets.pop(0)
+    await client.take_until(lambda frame: frame.pmu(5).absent)
+    await client.take_until(is_whole)
+    assert net.source()["reconnections"] == 1 and len(net.pdc.roster.sources[0].links) == 1
+
+
+def test_a_pdc_with_no_time_to_spare_says_so_and_counts_it(caplog):
+    watch = Watch(Store(span=1, tolerance=1))
+    for tick in range(13):
+        watch.check_load(tick / 2, 0.7 * tick / 2)
+    assert not watch.overloaded and not caplog.text
+    for tick in range(13, 25):
+        watch.check_load(tick / 2, 4.2 + 0.99 * (tick - 12) / 2)
+    assert watch.overloaded == 6 and "may be falling behind" in caplog.text
