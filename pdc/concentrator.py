@@ -18,7 +18,7 @@ from pdc.outputs.ports import Ports
 from pdc.settings import Concentration, Input, Output
 from pdc.watch import Watch
 from protocol.c37118.slots import SECOND
-from protocol.errors import InputError
+from protocol.errors import InputError, PhasornetError
 from protocol.log import log
 from protocol.transport.address import Address
 from protocol.transport.client import Client
@@ -86,7 +86,7 @@ class Concentrator:
             raise InputError("so much longer a wait or filter needs a restart")
         try:
             await self._apply(settings)
-        except BaseException:
+        except PhasornetError:
             await self._apply(old)
             raise
 
@@ -104,10 +104,8 @@ class Concentrator:
         await self.ports.serve(outputs)
         for output, entry in zip(outputs, settings.output, strict=True):
             output.change(entry)
-        self.outputs, self.aligned = (
-            outputs,
-            [output for output in outputs if isinstance(output, AlignedOutput)],
-        )
+        self.outputs = outputs
+        self.aligned = [output for output in outputs if isinstance(output, AlignedOutput)]
         await asyncio.gather(*map(self._client.remove, stale))
         self._inputs, self.settings = settings.input, settings
         self.roster.set_inputs(settings.input)
@@ -125,7 +123,7 @@ class Concentrator:
             return 0
         if self.store.implausible != self._implausible and now >= self._reviewed + _REVIEW_INTERVAL:
             self._review(now)
-        if self._layout_due is not None and now >= self._layout_due:
+        if self._layout_due is not None and time.monotonic_ns() >= self._layout_due:
             self._update_layout(now)
         self._flush()
         self._arm()

@@ -207,3 +207,18 @@ async def test_the_probe_names_the_likely_cause():
         runs = (asyncio.to_thread(run, "pdc", "probe", url, "--duration", 1, status=status) for url, status, _ in cases)
         for result, (_, _, causes) in zip(await asyncio.gather(*runs), cases, strict=True):
             assert all(cause in result.out for cause in causes), result.out
+
+
+def test_a_pause_of_seconds_loses_nothing_over_tcp(processes):
+    pdc = processes.pdc(f"tcp://127.0.0.1:{processes.pmu('--count', 10).port}/1-10", wait=0.5)
+
+    async def pause():
+        async with Client(pdc.port) as client:
+            await (await client.start()).take_until(lambda frame: not any(block.absent for block in frame.blocks))
+            pdc.send_signal(signal.SIGSTOP)
+            await asyncio.sleep(3)
+            pdc.send_signal(signal.SIGCONT)
+            return await client.take(300)
+
+    frames = asyncio.run(pause())
+    assert consecutive(f.slot for f in frames) and not any(block.absent for f in frames for block in f.blocks)

@@ -99,7 +99,7 @@ def _place(buffer: Bytes, at: int, source: Any, clock: Any, now: int, memory: Me
 
     skew = second * SECOND + int(fraction * SECOND) - now
     source["steady"] = source["steady"] + 1 if abs(skew - source["skew"]) < SECOND else 0
-    source["skew"], source["heard"] = skew, now
+    source["skew"], source["heard"], source["awaited"] = skew, now, True
     memory.delays[index, source["received"] % DELAY_HISTORY] = (clock["host_base"] - skew) / SECOND
     source["received"] += 1
     if source["by_arrival"]:

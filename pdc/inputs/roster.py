@@ -15,7 +15,7 @@ import numpy as np
 
 from pdc.alignment.ingest import LEAP_FLAGS
 from pdc.alignment.store import Store
-from pdc.alignment.tables import CLOSED, NEVER
+from pdc.alignment.tables import CLOSED
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.inputs.inbox import Inbox
 from pdc.inputs.source import Source
@@ -80,7 +80,7 @@ class Roster(Sink):
         self._inputs: dict[Address, Input] = {}  # by each of an input's addresses
         self._sources: dict[Address, dict[int, Source]] = {}  # by the input's first address, in order
         self._ordered: list[Source] | None = None
-        self._count = 0
+        self._count = self._last_tick = 0
         self._paths: dict[Link, _Path] = {}
 
     @property
@@ -192,15 +192,20 @@ class Roster(Sink):
             recent, path.frames = link.frames - path.frames, link.frames
             if recent > _FLOOD_FRAMES + _FLOOD_SECONDS * max(link.config.rate if link.config else 1, 1):
                 link.close(FLOODING)
+        now, before = time.monotonic_ns(), self._last_tick
+        self._last_tick = now
+        if now - before < SILENCE // 2:  # Otherwise it is we who were held up, and their frames are still unread.
+            self._stop_awaiting_the_silent(now)
+        self._on_tick()
+
+    def _stop_awaiting_the_silent(self, now: int) -> None:
+        """Each is awaited again from its next frame."""
         table = self._store.sources
         limit = SILENCE + 2 * SECOND * table["stride"] // np.maximum(table["rate"], 1)
-        since = np.full(len(table), NEVER)
-        for source in self.sources:
-            if source.owner:
-                since[source.index] = source.connected_at
-        connected = since > NEVER
-        table["awaited"] = connected & (np.maximum(table["heard"], since) > time.monotonic_ns() - limit)
-        self._on_tick()
+        quiet = (table["awaited"] > 0) & (table["heard"] < now - limit)
+        for source in self.sources if quiet.any() else ():
+            if quiet[source.index] and source.connected_at < now - limit[source.index]:
+                table["awaited"][source.index] = False
 
     def _source(self, address: Address, idcode: int) -> Source:
         entry = self._inputs[address]

@@ -1,6 +1,7 @@
 """Write batches as JSON Lines, CSV or a table."""
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -35,15 +36,15 @@ class PerConfig(Generic[T]):
         return made[0][1]
 
 
-class Writer:
+class Writer(ABC):
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
 
-    def declare(self, config: StreamConfig) -> None:
+    def declare(self, config: StreamConfig) -> None:  # noqa: B027, most formats need no notice
         """Announce a configuration ahead of its frames."""
 
-    def write(self, batch: Batch) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def write(self, batch: Batch) -> None: ...
 
     def flush(self) -> None:
         self._file.flush()

@@ -311,3 +311,27 @@ def test_a_pdc_with_no_time_to_spare_says_so_and_counts_it(caplog):
     for tick in range(13, 25):
         watch.check_load(tick / 2, 4.2 + 0.99 * (tick - 12) / 2)
     assert watch.overloaded == 6 and "may be falling behind" in caplog.text
+
+
+async def test_a_silent_source_is_not_waited_for_until_it_sends_again(net):
+    prompt, slow = await net.device(wire.single(1), ticking=True), await net.device(wire.single(2))
+    await net.start(prompt, slow, top="wait = 1")
+    client = await net.client(pmus=2)
+    await client.take_until(lambda frame: net.source(1)["state"] == "silent" and frame.slot > now_slot() - 20)
+    slow.tick(lambda slot: slow.report(slot - 3))
+    await client.take_until(is_whole)
+    assert net.source(1)["state"] == "streaming" and 1 <= net.source(1)["late"] < 15
+
+
+async def test_a_change_of_configuration_loses_no_frame_of_a_steady_neighbour_or_its_own(net):
+    one, two = [await net.device(wire.single(i)) for i in (1, 2)]
+    await net.start(one, two, top="wait = 2\nnotice = 60")
+    client, first = await net.client(pmus=2), now_slot()
+    await until(lambda: one.streaming and two.streaming and time.monotonic_ns() > net.pdc._layout_allowed)
+    for n in range(4):
+        one.report(first + n)
+        if n == 2:
+            two.config = wire.single(2, phasors=("VA", "VB"))
+            two.send(two.config.cfg2())
+        two.report(first + n)
+        assert is_whole(await client.data())
