@@ -1,0 +1,154 @@
+"""A report as one HTML file that opens anywhere, with no network, in the reader's light or dark theme.
+
+Everything passed in is text, and is escaped here. The exception is a figure, where plotly reads a few
+tags of its own in names and titles: pass users' words through ``label`` first.
+"""
+
+import html
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from protocol.errors import InputError, describe
+from protocol.formats.text import printable
+
+Tone = Literal["good", "warn", "bad", "muted"]
+
+COLOURS = ("#2f7ed8", "#e8710a", "#1e9e6a", "#c2459e", "#8a63d2", "#b8960c", "#17a5b8", "#8c8c8c")
+"""Traces take these in turn. Each can be read on both backgrounds."""
+LIMIT_COLOUR = "#e0453a"
+
+_NUMBER = re.compile(r"[-+<>≤≥±]?\s?\d[\d,]*(\.\d+)?(e[-+]?\d+)?(\s?[^\s\d]{1,5})?|-|")
+
+_STYLE = """
+:root { color-scheme: light dark; --page: #fff; --card: #f6f7f9; --text: #1c2128; --muted: #636c76; --line: #dde1e6;
+  --good: #14783f; --warn: #9a6700; --bad: #c9291e }
+@media (prefers-color-scheme: dark) { :root { --page: #11151a; --card: #1a2027; --text: #e2e7ec; --muted: #939eaa;
+  --line: #2e3640; --good: #4cc47f; --warn: #dfae3c; --bad: #ff7b72 } }
+body { margin: 0 auto; padding: 2rem 1.25rem 4rem; max-width: 70rem; background: var(--page); color: var(--text);
+  font: 15px/1.5 system-ui, sans-serif; overflow-wrap: break-word }
+h1 { font-size: 1.7rem; margin: 0 0 .25rem } h2 { font-size: 1.2rem; margin: 2.25rem 0 .5rem }
+p { max-width: 52rem; margin: .5rem 0 }
+dl { display: flex; flex-wrap: wrap; gap: .6rem; margin: 1.25rem 0 }
+dl div { background: var(--card); border-radius: 8px; padding: .55rem 1rem; min-width: 6rem }
+dt { color: var(--muted); font-size: .8rem } dd { margin: 0; font-size: 1.15rem; font-weight: 600 }
+.table { overflow-x: auto; margin: .75rem 0 }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; min-width: 50% }
+th, td { padding: .3rem .8rem; text-align: left; border-bottom: 1px solid var(--line) }
+th { color: var(--muted); font-size: .85rem; font-weight: 600 } tbody tr:hover { background: var(--card) }
+.number { text-align: right } td.number { white-space: nowrap } .figure { margin: .75rem 0 }
+.good { color: var(--good) } .warn { color: var(--warn) } .bad { color: var(--bad); font-weight: 600 }
+.muted { color: var(--muted) }
+"""
+
+_SCRIPT = """
+function draw() {
+  const colour = name => getComputedStyle(document.documentElement).getPropertyValue(name);
+  const axis = {gridcolor: colour("--line"), zerolinecolor: colour("--line"), linecolor: colour("--line"),
+    automargin: true, exponentformat: "power", title: {standoff: 8}};
+  for (const source of document.querySelectorAll("script[type='application/json']")) {
+    const {data, layout} = JSON.parse(source.textContent);
+    layout.template = {layout: {xaxis: axis, yaxis: axis, colorway: COLOURS, margin: {l: 60, r: 20, t: 40, b: 45},
+      paper_bgcolor: colour("--page"), plot_bgcolor: colour("--page"), hoverlabel: {namelength: -1},
+      font: {color: colour("--text"), family: "system-ui, sans-serif"}, title: {x: 0, font: {size: 15}},
+      annotationdefaults: {font: {size: 13}}}};
+    Plotly.react(source.previousElementSibling, data, layout,
+      {responsive: true, displaylogo: false, showSendToCloud: false});
+  }
+}
+draw();
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", draw);
+"""
+
+# Whatever a figure holds, the page can fetch nothing.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
+
+
+class Marked(NamedTuple):
+    """A cell or a fact in colour."""
+
+    text: str
+    tone: Tone
+
+
+Cell = str | Marked
+
+
+def label(text: str) -> str:
+    """A user's words, for a figure's names and titles."""
+    return html.escape(printable(text), quote=False).replace("%{", "%&#123;")
+
+
+class Report:
+    def __init__(self, title: str, subtitle: str = "") -> None:
+        self._title = title
+        self._parts = [_element("h1", title)]
+        self._has_figures = False
+        if subtitle:
+            self.text(Marked(subtitle, "muted"))
+
+    def heading(self, text: str) -> None:
+        self._parts.append(_element("h2", text))
+
+    def text(self, text: Cell) -> None:
+        self._parts.append(_element("p", text))
+
+    def facts(self, facts: Iterable[tuple[str, Cell]]) -> None:
+        """A row of cards, each a name over its value."""
+        cards = "".join(f"<div>{_element('dt', name)}{_element('dd', value)}</div>" for name, value in facts)
+        self._parts.append(f"<dl>{cards}</dl>")
+
+    def table(self, headers: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+        """A column that holds only numbers, with or without a unit, is set to the right."""
+        body = list(rows)
+        numeric = [all(_NUMBER.fullmatch(_text(row[at])) for row in body) for at in range(len(headers))]
+
+        def line(tag: str, cells: Sequence[Cell]) -> str:
+            pairs = zip(cells, numeric, strict=True)
+            return f"<tr>{''.join(_element(tag, cell, 'number' if right else '') for cell, right in pairs)}</tr>\n"
+
+        head, lines = line("th", headers), "".join(line("td", row) for row in body)
+        self._parts.append(f'<div class="table"><table><thead>{head}</thead><tbody>{lines}</tbody></table></div>')
+
+    def figure(self, figure: Any, height: int = 360) -> None:
+        """A plotly figure, or the dictionary of its ``data`` and ``layout``. The page sets its colours and fonts."""
+        from plotly.io.json import to_json_plotly
+
+        parts = figure if isinstance(figure, dict) else figure.to_dict()
+        layout = {key: value for key, value in parts.get("layout", {}).items() if key != "template"}
+        data = to_json_plotly({"data": parts["data"], "layout": layout}).replace("<", "\\u003c")
+        box = f'<div class="figure" style="height: {int(layout.get("height", height))}px"></div>'
+        self._parts.append(f'{box}<script type="application/json">{data}</script>')
+        self._has_figures = True
+
+    def html(self) -> str:
+        scripts = ""
+        if self._has_figures:
+            from plotly.offline import get_plotlyjs
+
+            scripts = f"<script>{get_plotlyjs()}</script>\n<script>const COLOURS = {list(COLOURS)};{_SCRIPT}</script>\n"
+        body = "\n".join(self._parts)
+        return (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">\n'
+            f"{_element('title', self._title)}<style>{_STYLE}</style></head>\n<body>\n{body}\n{scripts}</body></html>\n"
+        )
+
+    def write(self, path: Path) -> None:
+        page = self.html()
+        try:
+            path.write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {describe(error)}") from None
+
+
+def _text(cell: Cell) -> str:
+    return cell.text if isinstance(cell, Marked) else cell
+
+
+def _element(tag: str, cell: Cell, style: str = "") -> str:
+    classes = f"{style} {cell.tone if isinstance(cell, Marked) else ''}".strip()
+    opening = f'{tag} class="{classes}"' if classes else tag
+    return f"<{opening}>{html.escape(printable(_text(cell)))}</{tag}>"
