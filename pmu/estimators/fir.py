@@ -11,32 +11,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pmu.estimators.windows import Window
-from protocol.kernels import Doubles, Flags, Singles, aligned_zeros, inline, vector_kernel
+from pmu.estimators import windows as designs
+from pmu.estimators.base import LEAST_SHARE, Estimator, Phasors, Samples, Setup
+from pmu.estimators.base import Estimates as Estimates
+from protocol.kernels import Doubles, Singles, aligned_zeros, inline, vector_kernel
 
 _LANES = 32  # Zero taps pad the window to a multiple of this, so that the vector loop has no remainder.
 _GAIN_POINTS = 1024
 _LEAST_GAIN = 0.5
-_LEAST_SHARE = 0.05
-"""Of the voltage's power, what the fundamental must hold for its frequency to mean anything."""
-
-
-class Estimates(NamedTuple):
-    """A row per PMU."""
-
-    phasors: NDArray[np.complex128]
-    """RMS, against a cosine at the nominal frequency that peaks on the UTC second."""
-    frequency: Doubles
-    """NaN when there is no voltage to measure."""
-    rocof: Doubles
-    in_range: Flags
-    """False when the voltage is there, but not within the filter's pass band."""
-
-    @classmethod
-    def empty(cls, pmus: int, channels: int) -> "Estimates":
-        return cls(np.zeros((pmus, channels), complex), np.zeros(pmus), np.zeros(pmus), np.zeros(pmus, bool))
 
 
 class _Filter(NamedTuple):
@@ -50,20 +33,29 @@ class _Filter(NamedTuple):
     cycle: int
 
 
-class FirEstimator:
-    def __init__(self, window: Window, nominal: int, sample_rate: int) -> None:
-        time, rows = window.sampled(nominal, sample_rate)
+def p_class(setup: Setup) -> Estimator:
+    return FirEstimator(setup, designs.p_class())
+
+
+def m_class(setup: Setup) -> Estimator:
+    return FirEstimator(setup, designs.m_class(setup.nominal, setup.rate))
+
+
+class FirEstimator(Estimator):
+    precision = np.float32
+
+    def __init__(self, setup: Setup, window: designs.Window) -> None:
+        nominal = setup.nominal
+        time, rows = window.sampled(nominal, setup.sample_rate)
+        super().__init__(setup, len(time), len(time) // 2, -(-len(time) // _LANES) * _LANES)
         self.service_class = window.service_class
-        self.lead = len(time) // 2
-        """Samples in the window after its time tag."""
-        self.length = -(-len(time) // _LANES) * _LANES
 
         modulated = math.sqrt(2) * rows * np.exp(-2j * np.pi * nominal * time)
         self.taps = aligned_zeros((6, self.length))
-        self.taps[0::2, -len(time) :], self.taps[1::2, -len(time) :] = modulated.real, modulated.imag
+        self.taps[0::2, -self.span :], self.taps[1::2, -self.span :] = modulated.real, modulated.imag
 
-        halves = aligned_zeros((6, self.length // 2))
-        halves[:, : self.lead + 1] = self.taps[:, -len(time) :][:, : self.lead + 1]
+        halves = aligned_zeros((6, min(self.length // 2, self.span)))
+        halves[:, : self.lead + 1] = self.taps[:, -self.span :][:, : self.lead + 1]
         halves[:, self.lead] /= 2  # The centre is its own mirror.
 
         offsets = np.linspace(0, min(nominal / 4, 4 * nominal / window.cycles), _GAIN_POINTS)
@@ -71,49 +63,75 @@ class FirEstimator:
         corrections = 1 / gains[np.minimum.accumulate(gains) >= _LEAST_GAIN]
         centre = self.length - 1 - self.lead
         # numba recognises a plain tuple four times faster than a named one, which matters for a small bank.
-        self._filter = tuple(_Filter(halves, corrections, float(offsets[1]), nominal, centre, sample_rate // nominal))
+        self._filter = tuple(_Filter(halves, corrections, float(offsets[1]), nominal, centre, setup.cycle))
 
-    def estimate(self, windows: Singles, tag: int, floors: Doubles, out: Estimates) -> None:
-        """Estimate at sample number ``tag``, counted from a UTC second.
-
-        ``windows`` is shaped (PMUs, channels, length), and its channels are three-phase sets. The first
-        set is the voltage, whose frequency is measured; at an RMS under its ``floors`` it counts as dead.
-        """
-        pmus, channels, length = windows.shape
-        if length != self.length or not channels or channels % 3:
-            raise ValueError(f"expected three-phase windows of {self.length} samples, not the shape {windows.shape}")
-        if out.phasors.shape != (pmus, channels) or len(floors) != pmus:
-            raise ValueError(f"expected a row of {channels} phasors and a floor for each of {pmus} PMUs")
-        _estimate(windows, self._filter, tag, floors, tuple(out))
+    def _estimate(self, windows: Samples, tag: int, floors: Doubles, out: Estimates) -> None:
+        kernel = _estimate if self.setup.phases == 3 else _estimate_one_phase
+        kernel(np.asarray(windows, np.float32), self._filter, tag, floors, tuple(out))
 
 
 @vector_kernel
 def _estimate(windows: Singles, fields: Any, tag: int, floors: Doubles, arrays: Any) -> None:
     design, out = _Filter(*fields), Estimates(*arrays)
-    angle = -2 * math.pi * (tag % design.cycle) / design.cycle
-    carrier = complex(math.cos(angle), math.sin(angle))
+    carrier, channels = _carrier(design, tag), windows.shape[1]
     for pmu in range(len(windows)):
         window, phasors = windows[pmu], out.phasors[pmu]
-        x0, x1, x2 = _filter_voltages(window, design, phasors)
-        for first in range(3, len(window), 3):
-            _filter_set(window, first, design, phasors)
-        power, fundamental = _mean_square(window, design), x0.real**2 + x0.imag**2
-        inverse = x0.conjugate() * (1 / fundamental)
-        u = x1 * inverse
-        offset = u.imag / (2 * math.pi)
-        position = abs(offset) / design.offset_step
+        derivatives = _filter_voltages(window, design, phasors)
+        for first in range(3, channels, 3):
+            _filter_set(window, min(first, channels - 3), design, phasors)
+        _conclude(derivatives, _mean_square(window, 3, design), floors[pmu], carrier, design, out, pmu)
 
-        dead = power <= floors[pmu] ** 2
-        measured = not dead and fundamental > _LEAST_SHARE * power and position < len(design.corrections) - 1
-        out.in_range[pmu] = dead or measured
-        out.frequency[pmu] = design.nominal + offset if measured else math.nan
-        out.rocof[pmu] = (x2 * inverse - u * u).imag / (2 * math.pi) if measured else math.nan
-        factor = carrier
-        if measured:
-            below, above = design.corrections[int(position)], design.corrections[int(position) + 1]
-            factor *= below + (above - below) * (position - int(position))
-        for channel in range(len(phasors)):
-            phasors[channel] *= factor
+
+@vector_kernel
+def _estimate_one_phase(windows: Singles, fields: Any, tag: int, floors: Doubles, arrays: Any) -> None:
+    design, out = _Filter(*fields), Estimates(*arrays)
+    carrier = _carrier(design, tag)
+    for pmu in range(len(windows)):
+        window, phasors = windows[pmu], out.phasors[pmu]
+        for channel in range(len(window)):
+            phasors[channel] = _filter_one(window[channel], design, 0)
+        derivatives = phasors[0], _filter_one(window[0], design, 1), _filter_one(window[0], design, 2)
+        _conclude(derivatives, _mean_square(window, 1, design), floors[pmu], carrier, design, out, pmu)
+
+
+@inline
+def _carrier(design: _Filter, tag: int) -> complex:
+    angle = -2 * math.pi * (tag % design.cycle) / design.cycle
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@inline
+def _conclude(
+    derivatives: tuple[complex, complex, complex],
+    power: float,
+    floor: float,
+    carrier: complex,
+    design: _Filter,
+    out: Estimates,
+    pmu: int,
+) -> None:
+    """Frequency and ROCOF, and with them the phasors' correction for the window's gain."""
+    x0, x1, x2 = derivatives
+    fundamental = x0.real**2 + x0.imag**2
+    inverse = x0.conjugate() * (1 / fundamental)
+    u = x1 * inverse
+    offset = u.imag / (2 * math.pi)
+    position = abs(offset) / design.offset_step
+
+    dead = power <= floor**2
+    measured = not dead and fundamental > LEAST_SHARE * power and position < len(design.corrections) - 1
+    out.frequency[pmu] = design.nominal + offset if measured else math.nan
+    out.rocof[pmu] = (x2 * inverse - u * u).imag / (2 * math.pi) if measured else math.nan
+    factor = carrier
+    if measured:
+        below, above = design.corrections[int(position)], design.corrections[int(position) + 1]
+        factor *= below + (above - below) * (position - int(position))
+    valid, phasors = dead or measured, out.phasors[pmu]
+    for channel in range(len(phasors)):
+        phasors[channel] *= factor
+        if not abs(phasors[channel].real) + abs(phasors[channel].imag) < math.inf:
+            valid, phasors[channel] = False, complex(math.nan, math.nan)
+    out.in_range[pmu] = valid
 
 
 @inline
@@ -124,7 +142,19 @@ def _folded(samples: Singles, oldest: int, k: int) -> tuple[np.float32, np.float
 
 
 @inline
-def _filter_set(window: Singles, first: int, design: _Filter, phasors: NDArray[np.complex128]) -> None:
+def _filter_one(samples: Singles, design: _Filter, derivative: int) -> complex:
+    taps, oldest = design.taps, 2 * design.centre + 1 - len(samples)
+    odd = derivative % 2
+    on_sums, on_differences = taps[2 * derivative + odd], taps[2 * derivative + 1 - odd]
+    sums = differences = np.float32(0)
+    for k in range(taps.shape[1]):
+        pair = _folded(samples, oldest, k)
+        sums, differences = sums + pair[0] * on_sums[k], differences + pair[1] * on_differences[k]
+    return complex(differences, sums) if odd else complex(sums, differences)
+
+
+@inline
+def _filter_set(window: Singles, first: int, design: _Filter, phasors: Phasors) -> None:
     """X0 of three channels, which share each load of the taps."""
     taps, oldest = design.taps, 2 * design.centre + 1 - window.shape[1]
     ar = ai = br = bi = cr = ci = np.float32(0)
@@ -141,9 +171,7 @@ def _filter_set(window: Singles, first: int, design: _Filter, phasors: NDArray[n
 
 
 @inline
-def _filter_voltages(
-    window: Singles, design: _Filter, phasors: NDArray[np.complex128]
-) -> tuple[complex, complex, complex]:
+def _filter_voltages(window: Singles, design: _Filter, phasors: Phasors) -> tuple[complex, complex, complex]:
     """``_filter_set`` for the first three channels, and in the same pass X0, X1 and X2 of their sequence.
 
     That is the positive sequence, or the negative where the phases are wired A, C, B. Either is
@@ -172,10 +200,10 @@ def _filter_voltages(
 
 
 @inline
-def _mean_square(window: Singles, design: _Filter) -> float:
-    """Of the three voltages, over the cycle around the time tag."""
+def _mean_square(window: Singles, phases: int, design: _Filter) -> float:
+    """Of the voltages, over the cycle around the time tag."""
     span = slice(design.centre - design.cycle // 2, design.centre + design.cycle // 2)
-    a, b, c = window[0, span], window[1, span], window[2, span]
+    a, b, c = window[0, span], window[phases // 2, span], window[phases - 1, span]
     total = np.float32(0)
     for k in range(len(a)):
         total += a[k] * a[k] + b[k] * b[k] + c[k] * c[k]
