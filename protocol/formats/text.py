@@ -22,6 +22,15 @@ _MARKS = (
 )
 
 
+def unicode_encoding(raw: bytes) -> str:
+    """What a byte-order mark or the zero bytes of UTF-16 show, and otherwise UTF-8."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    text = raw.rstrip(b"\0")
+    if encoding == "utf-8" and text.count(0) > len(text) // 4:
+        return "utf-16-le" if text[1::2].count(0) > text[::2].count(0) else "utf-16-be"
+    return encoding
+
+
 def read_text(path: Path, limit: int) -> str:
     """A file in any Unicode encoding, with ``\\n`` line ends.
 
@@ -35,9 +44,7 @@ def read_text(path: Path, limit: int) -> str:
         raise InputError(f"cannot read {path}: {describe_error(error)}") from None
     if len(raw) > limit:
         raise InputError(f"{path} is over the limit of {limit:,} bytes")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) // 4:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    encoding = unicode_encoding(raw)
     try:
         text = raw.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
     except UnicodeDecodeError as error:

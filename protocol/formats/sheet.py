@@ -1,0 +1,198 @@
+"""Delimited text as people and instruments save it, read in bounded memory.
+
+The encoding, the separator, the decimal mark, titles and header rows are found from the first
+lines. Empty rows, comments and repeats of the header are passed over. Whatever else cannot be
+read is an ``InputError`` that names the line, the column and the value.
+"""
+
+import csv
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from protocol.c37118.slots import SECOND
+from protocol.errors import InputError
+from protocol.formats import encodings
+from protocol.formats.sheet_cells import MISSING, day_comes_first, kind_of, parse_number, parse_time
+from protocol.formats.sheet_layout import Row, filled_width, find_layout, is_comment, split
+from protocol.kernels import Doubles, Integers
+
+MAX_COLUMNS = 16_384
+NO_TIME = np.iinfo(np.int64).min
+"""What ``Chunk.times`` gives for an empty cell."""
+
+_SAMPLE_LINES = 600
+_CHUNK_CELLS = 2**16
+_MOST_FOOTERS = 20
+_LATEST = 9e9  # seconds that fit 64 bits of nanoseconds
+
+
+class Sheet:
+    """``dates`` is ``dmy`` or ``mdy``, for files whose own dates do not show which."""
+
+    def __init__(self, path: Path, encoding: str | None = None, dates: str | None = None) -> None:
+        self.path = path
+        with encodings.reading(path) as file:
+            self._encoding = encodings.detect(file.read(encodings.SAMPLE_SIZE), path, encoding)
+            self._size = max(file.seek(0, 2), 1)
+            file.seek(0)
+            head: list[str] = []
+            size = 0
+            for line in islice(encodings.lines(file, self._encoding.name, path), _SAMPLE_LINES):
+                head.append(line)
+                if (size := size + len(line)) > encodings.SAMPLE_SIZE and len(head) > 20:
+                    break
+        if any("\0" in line.rstrip("\0\n") for line in head):
+            raise InputError(f"{path} is not a table: it is not text")
+        try:
+            self._layout = layout = find_layout(head)
+        except (ValueError, csv.Error) as error:
+            raise InputError(f"{path}: {error}") from None
+        if len(layout.kinds) > MAX_COLUMNS:
+            raise InputError(f"{path} has over {MAX_COLUMNS:,} columns; a table has a row for each instant")
+        self.titles = layout.titles
+        """The rows above the header."""
+        self.headers = layout.headers
+        """The header rows, if any, each as wide as the table."""
+        self.names = layout.headers[0] if layout.headers else [""] * len(layout.kinds)
+        self.kinds = layout.kinds
+        """What each column holds in the first rows: ``number``, ``time``, ``text`` or ``empty``."""
+        self.notes = self._encoding.notes()
+        """What the user should be told. Reading to the end may add to it."""
+        self.done = 0.0
+        """The share of the file that has been read."""
+        sample = (cell for _, cells in layout.sample for cell in cells)
+        self._day_first = dates.lower() == "dmy" if dates else day_comes_first(sample)
+
+    def rows(self) -> Iterator[Row]:
+        """The line number and the trimmed cells of each row of data, as wide as the table. It may be called again."""
+        width, first_line = len(self.kinds), self._layout.first_line
+        repeats = {tuple(cells[: filled_width(cells)]) for cells in self.headers + self.titles}
+        starts = {cells[0] for cells in repeats if cells}
+        last, line = "\n", 0
+        held: list[Row] = []  # Short rows, which at the end of the file are a footer or a row cut off.
+
+        def watched(lines: Iterator[str]) -> Iterator[str]:
+            nonlocal last
+            for number, last in enumerate(lines, 1):
+                if not number % 256:
+                    self.done = file.tell() / self._size
+                yield last
+
+        with encodings.reading(self.path) as file:
+            try:
+                for line, cells in split(
+                    watched(encodings.lines(file, self._encoding.name, self.path)), self._layout.separator
+                ):
+                    if line < first_line or is_comment(cells):
+                        continue
+                    if cells[0] in starts and tuple(cells[: filled_width(cells)]) in repeats:
+                        continue
+                    if len(cells) > width and any(cells[width:]):
+                        raise InputError(
+                            f"{self.path}, line {line}: {filled_width(cells)} cells, where the table has {width}"
+                        )
+                    if len(cells) < width and last[-1] != "\n" and not self._is_remark(cells) and self._is_even():
+                        self._note(f"line {line} is cut short, and was left out")
+                        continue
+                    if len(cells) != width:
+                        cells = (cells + [""] * width)[:width]
+                    if not cells[-1] and len(held) < _MOST_FOOTERS and self._is_remark(cells):
+                        held.append((line, cells))
+                        continue
+                    if held:
+                        yield from held
+                        held = []
+                    yield line, cells
+            except csv.Error:
+                raise InputError(f"{self.path}, after line {line}: a quotation mark is never closed") from None
+        if held:
+            self._note(f"the text from line {held[0][0]} on was left out")
+        self.done = 1.0
+
+    def chunks(self) -> Iterator["Chunk"]:
+        rows = self.rows()
+        while some := list(islice(rows, max(_CHUNK_CELLS // max(len(self.kinds), 1), 16))):
+            yield Chunk(self, some)
+
+    def number(self, cell: str, line: int, column: int) -> float:
+        """NaN for an empty cell."""
+        try:
+            return parse_number(cell, self._layout.decimal)
+        except ValueError as error:
+            raise self.refusal(cell, line, column, error) from None
+
+    def time(self, cell: str, line: int, column: int) -> int:
+        """Nanoseconds, from a date, a time of day or a number of seconds, according to the column's kind."""
+        if cell.lower() in MISSING:
+            return NO_TIME
+        try:
+            if self.kinds[column] == "time":
+                return parse_time(cell, self._day_first)
+            seconds = parse_number(cell, self._layout.decimal)
+            if not abs(seconds) < _LATEST:
+                raise ValueError("is too large for a time in seconds")
+            whole, _, fraction = cell.replace(",", ".").partition(".")
+            if seconds > 1e6 and whole.isdecimal() and fraction.isdecimal():  # A float would lose the microseconds.
+                return int(whole) * SECOND + int(fraction.ljust(9, "0")[:9])
+            return round(seconds * SECOND)
+        except ValueError as error:
+            raise self.refusal(cell, line, column, error) from None
+
+    def refusal(self, cell: str, line: int, column: int, cause: object) -> InputError:
+        name = f"{self.names[column]!r:.60}" if self.names[column] else column + 1
+        return InputError(f"{self.path}, line {line}, column {name}: {cell!r:.60} {cause}")
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        lone = len(self.kinds) > 1 and self.kinds[0] != "text" and not any(cells[1:])
+        return lone and kind_of(cells[0]) == "text"
+
+    def _is_even(self) -> bool:
+        """Whether rows are written in full. People leave off the empty cells at the end of a row."""
+        rows = self._layout.sample[:-1]
+        return len(rows) > 10 and all(len(cells) >= len(self.kinds) for _, cells in rows)
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+
+class Chunk:
+    """Some thousands of rows, to be taken a column at a time."""
+
+    def __init__(self, sheet: Sheet, rows: list[Row]) -> None:
+        self._sheet = sheet
+        self.lines = [line for line, _ in rows]
+        self.columns = list(zip(*(cells for _, cells in rows), strict=True))
+
+    def numbers(self, column: int) -> Doubles:
+        """NaN where a cell is empty, or not finite."""
+        values = self._plain(column)
+        if values is None:
+            cells = zip(self.columns[column], self.lines, strict=True)
+            values = np.array([self._sheet.number(cell, line, column) for cell, line in cells])
+        return values
+
+    def times(self, column: int) -> Integers:
+        """As ``Sheet.time``."""
+        seconds = self._plain(column) if self._sheet.kinds[column] != "time" else None
+        if seconds is not None and (abs(seconds) <= 1e6).all():
+            return np.rint(seconds * SECOND).astype(np.int64)
+        cells = zip(self.columns[column], self.lines, strict=True)
+        return np.array([self._sheet.time(cell, line, column) for cell, line in cells], np.int64)
+
+    def _plain(self, column: int) -> Doubles | None:
+        """The quick way, which does for a column of ordinary numbers."""
+        cells, text = self.columns[column], "\0".join(self.columns[column])
+        if self._sheet._layout.decimal == ",":
+            if "." in text:
+                return None
+            cells = tuple(text.replace(",", ".").split("\0"))
+        with suppress(ValueError):
+            if "_" not in text and len(cells) == len(self.lines):
+                values = np.array(cells, float)
+                return np.where(np.isfinite(values), values, np.nan)
+        return None

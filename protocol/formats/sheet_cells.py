@@ -1,0 +1,147 @@
+"""Numbers and dates, as people, spreadsheets and instruments spell them."""
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import date
+from functools import lru_cache
+
+from protocol.c37118.slots import SECOND
+
+MISSING = frozenset(
+    ["", "-", "--", "---", "\u2013", "\u2014", "?", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "nat"]
+) | {"inf", "-inf", "+inf", "infinity", "-infinity", "\u221e", "-\u221e", "#value!", "#div/0!", "#num!"}
+
+_GROUP_MARKS = " \u00a0\u202f\u2009'\u2019"
+_PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d{1,3})?", re.ASCII)
+_GROUPED = re.compile(rf"[+-]?[1-9]\d{{0,2}}([.,{_GROUP_MARKS}])\d{{3}}(\1\d{{3}})*((?!\1)[.,]\d*)?", re.ASCII)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_CLOCK = re.compile(
+    r"(?:^|(?<=[\sT_,]))(?:(\d{1,2}):)?(\d{1,2}):(\d{1,2})(?:[.,:](\d{1,12}))?\s*(?:([ap])\.?m\.?)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d{1,2}):?(\d\d)?)?$",
+    re.ASCII | re.IGNORECASE,
+)
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
+    r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/. ]) ?(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?(\d{1,4})",
+    re.ASCII,
+)
+_LONGEST = 64  # characters of a number or a date
+_DAY = 86400 * SECOND
+
+
+class Ambiguous(ValueError):
+    """A cell can be read in two ways, and nothing else in the file says which."""
+
+
+def parse_number(cell: str, decimal: str | None = ".") -> float:
+    """NaN for an empty cell or a word for one. ``decimal`` settles only the likes of 1,234 and 1.234."""
+    text = cell.replace("\u2212", "-").removeprefix("'")
+    if text.lower() in MISSING:
+        return math.nan
+    if len(text) > _LONGEST:
+        raise ValueError("is not a number")
+    if either := _EITHER.fullmatch(text):
+        if decimal is None and either[1] == ",":
+            raise Ambiguous("may have a decimal comma or a thousands separator; save the numbers with a decimal point")
+        text = text if either[1] == (decimal or ".") else text.replace(either[1], "")
+    elif not _PLAIN.fullmatch(text):
+        if not (grouped := _GROUPED.fullmatch(text)):
+            raise ValueError("is not a number")
+        text = text.replace(grouped[1], "")
+    value = float(text.replace(",", ".").lower().replace("d", "e"))
+    return value if math.isfinite(value) else math.nan
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the cells show beyond doubt, if any does."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        cell = cell.replace("\u2212", "-")
+        if _EITHER.fullmatch(cell):
+            continue
+        if _PLAIN.fullmatch(cell):
+            for mark in votes:
+                votes[mark] += mark in cell
+        elif grouped := _GROUPED.fullmatch(cell):
+            if grouped[3]:
+                votes[grouped[3][0]] += 1
+            elif grouped[1] in votes:
+                votes["," if grouped[1] == "." else "."] += 1
+    return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+
+
+def parse_time(cell: str, day_first: bool | None = None) -> int:
+    """Nanoseconds since 1970 for a date, or since midnight for a time of day. With no zone, it is UTC."""
+    if len(cell) > _LONGEST:
+        raise ValueError("is not a date or a time")
+    if not (clock := _CLOCK.search(cell)):
+        return _days(cell, day_first) * _DAY
+    hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = clock.groups()
+    day = cell[: clock.start()].rstrip(" T_,t")
+    if (
+        hours is None and not fraction
+    ):  # 12:30 is hours and minutes, but a spreadsheet's 12:30.5 is minutes and seconds.
+        hours, minutes, seconds = minutes, seconds, "0"
+    hour = int(hours or 0)
+    if hour > (12 if half else 24) or int(minutes) > 59 or int(seconds) > 60:
+        raise ValueError("is not a time of day")
+    if half:
+        hour = hour % 12 + 12 * (half.lower() == "p")
+    zone = int(f"{sign}1") * (60 * int(zone_hours) + int(zone_minutes or 0)) if sign else 0
+    whole = 3600 * hour + 60 * (int(minutes) - zone) + int(seconds)
+    return (_days(day, day_first) * _DAY if day else 0) + whole * SECOND + int((fraction or "").ljust(9, "0")[:9])
+
+
+@lru_cache(maxsize=64)
+def _days(text: str, day_first: bool | None) -> int:
+    if not (match := _DATE.fullmatch(text.lower())):
+        raise ValueError("is not a date or a time")
+    first, mark, second, third = match.groups()
+    if first.isalpha():
+        month, day, year = first, second, third
+    elif len(first) == 4:
+        year, month, day = first, second, third
+    elif second.isalpha() or int(first) > 12 or int(first) == int(second) or (mark == "." and day_first is None):
+        day, month, year = first, second, third
+    elif int(second) > 12:
+        month, day, year = first, second, third
+    elif day_first is None:
+        raise Ambiguous("may have the day or the month first; give --dates dmy or --dates mdy")
+    else:
+        day, month, year = (first, second, third) if day_first else (second, first, third)
+    try:
+        full_year = int(year) + (0 if len(year) > 2 else 2000 if int(year) < 70 else 1900)
+        when = date(full_year, _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month), int(day))
+    except ValueError:
+        raise ValueError("is not a date") from None
+    if not 1800 <= when.year <= 2200:  # Nanoseconds in 64 bits reach little further.
+        raise ValueError("is not a date between 1800 and 2200")
+    return (when - date(1970, 1, 1)).days
+
+
+def day_comes_first(cells: Iterable[str]) -> bool | None:
+    """What the first date that can be read only one way shows."""
+    for cell in cells:
+        if match := re.match(r"(\d{1,2})[-/](\d{1,2})[-/]\d", cell, re.ASCII):
+            first, second = int(match[1]), int(match[2])
+            if max(first, second) > 12:
+                return first > 12
+    return None
+
+
+def kind_of(cell: str) -> str:
+    """``empty``, ``number``, ``time`` or ``text``."""
+    if cell.lower() in MISSING:
+        return "empty"
+    try:
+        parse_number(cell)
+    except ValueError:
+        try:
+            parse_time(cell, day_first=True)
+        except ValueError:
+            return "text"
+        return "time"
+    return "number"
