@@ -1,0 +1,41 @@
+"""Recorded waveforms. ``open_recording`` gives any format as channels and blocks of timed samples."""
+
+from pathlib import Path
+
+from pmu.waveforms.base import Block, Channel, Recording
+from protocol.errors import InputError
+from protocol.formats.encodings import reading
+
+__all__ = ["Block", "Channel", "Recording", "open_recording"]
+
+MAX_SAMPLE_RATE = 1e10
+
+
+def open_recording(
+    path: Path,
+    values: str = "primary",
+    *,
+    encoding: str | None = None,
+    dates: str | None = None,
+    sample_rate: float | None = None,
+) -> Recording:
+    """``primary`` and ``secondary`` values are in volts and amperes. ``stored`` ones keep the file's unit."""
+    if sample_rate is not None and not 1 <= sample_rate <= MAX_SAMPLE_RATE:
+        raise InputError(f"a sample rate of {sample_rate:g} is impossible")
+    with reading(path) as file:
+        magic = file.read(4)
+    suffix = path.suffix.lower()
+    if magic in (b"RIFF", b"RF64", b"RIFX", b"fLaC") or suffix in (".wav", ".flac"):
+        from pmu.waveforms.audio import AudioRecording
+
+        return AudioRecording(path, sample_rate)
+    has_header = any(path.with_suffix(each).exists() for each in (".cfg", ".CFG", ".Cfg"))
+    if suffix in (".cfg", ".cff") or (suffix == ".dat" and has_header):
+        from pmu.waveforms.comtrade import ComtradeRecording
+
+        if sample_rate:
+            raise InputError(f"{path} states its own times, so it takes no sample rate")
+        return ComtradeRecording(path, values, encoding)
+    from pmu.waveforms.table import TableRecording
+
+    return TableRecording(path, values, encoding, dates, sample_rate)

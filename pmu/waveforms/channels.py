@@ -1,0 +1,127 @@
+"""What a channel measures and on which phase, from its name and unit; three-phase sets; and a user's choice."""
+
+import re
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
+
+from pmu.waveforms.base import Channel
+from protocol.errors import InputError
+from protocol.formats.text import numbered, suggestion
+
+Set = tuple[int, int, int]
+
+# Russian recorders mix in the Cyrillic letters that look like A, B and C.
+_LOOKALIKES = str.maketrans("\u0430\u0432\u0441", "abc")
+_UNIT = re.compile(r"(k|K|m|M|u|µ|\u043a|[kK]ilo|[mM]illi|)(?i:(v|volts?|\u0432)|(a|amps?|amperes?|\u0430))")
+_PREFIXES = {"k": 1e3, "K": 1e3, "\u043a": 1e3, "kilo": 1e3, "Kilo": 1e3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "": 1.0}
+_PHASES = {
+    label: phase
+    for phase, labels in {
+        "A": "a r 1 l1 an ag l1n",
+        "B": "b s y 2 l2 bn bg l2n",
+        "C": "c t 3 l3 cn cg l3n",
+        "N": "n g e 0 o",
+        "AB": "ab rs 12 l12 l1l2",
+        "BC": "bc st 23 l23 l2l3",
+        "CA": "ca tr 31 l31 l3l1",
+    }.items()
+    for label in labels.split()
+}
+_SYMBOL = re.compile(rf"(?<![a-z])([uvi])[_ -]?({'|'.join(sorted(_PHASES, key=len, reverse=True))})(?![a-z0-9])")
+_LETTER = re.compile(r"(?:^|(?<=[ _.:-])|(?<=phase)|(?<=phs))(?<!channel )(?<!ch )([abc]|l[123])(?![a-z0-9])")
+_VOLTAGE = re.compile(r"volt|spannung|tens|напряж|电压|^[uv]($|[^a-z])")
+_CURRENT = re.compile(r"curr|strom|corr|(?<!\w)(ток)|电流|^i($|[^a-z])")
+_DERIVED = re.compile(r"(?<![a-z])(mag(nitude)?|ang(le)?|rms|freq(uency)?)(?![a-z])")
+_OTHER_UNITS = {"deg", "°", "rad", "hz", "w", "kw", "mw", "var", "kvar", "mvar", "va", "kva", "mva", "ohm", "%", "s"}
+_ROTATIONS = {"A": ("B", "C"), "AB": ("BC", "CA")}
+
+
+def base_unit(unit: str) -> tuple[str, float]:
+    """``V`` or ``A`` and the factor to it; or else the unit as it is."""
+    if match := _UNIT.fullmatch(unit.strip()):
+        return "V" if match[2] else "A", _PREFIXES.get(match[1], 1e-3)
+    return unit, 1.0
+
+
+def recognise(name: str, unit: str = "", phase: str = "", circuit: str = "", skew: float = 0.0) -> Channel:
+    """What the file states comes first, and then what the name suggests."""
+    words = name.lower()
+    latin = re.sub("(?<=[uvi])[\u0430\u0432\u0441]", lambda match: match[0].translate(_LOOKALIKES), words)
+    symbol, letter = _SYMBOL.search(latin), _LETTER.search(latin)
+    quantity = {"V": "voltage", "A": "current"}.get(base_unit(unit)[0], "")
+    if _DERIVED.search(words) or unit.lower() in _OTHER_UNITS:
+        return Channel(name, unit, "other", "", circuit, skew)
+    if not quantity and symbol:
+        quantity = "current" if symbol[1] == "i" else "voltage"
+    elif not quantity:
+        quantity = "voltage" if _VOLTAGE.search(words) else "current" if _CURRENT.search(words) else ""
+    named = _PHASES[symbol[2]] if symbol else _PHASES[letter[1]] if letter else ""
+    # A digit in the phase field may only be a filler.
+    stated = "" if phase.isdigit() else _PHASES.get(phase.lower().translate(_LOOKALIKES), "")
+    return Channel(name, unit, quantity, stated or named, circuit, skew)
+
+
+def distinct(channels: Iterable[Channel]) -> list[Channel]:
+    """Name those that have no name, and number the repeats, so that each can be chosen."""
+    named = [channel._replace(name=channel.name or f"ch{n}") for n, channel in enumerate(channels)]
+    counts = numbered(channel.name for channel in named)
+    return [c._replace(name=f"{name} ({n + 1})") if n else c for c, (name, n) in zip(named, counts, strict=True)]
+
+
+def three_phase_sets(channels: Sequence[Channel]) -> list[Set]:
+    """The n-th A, B and C of one quantity and circuit, which are listed together in every kind of file."""
+    queues: dict[tuple[str, str, str], list[int]] = {}
+    sets = []
+    for n, channel in enumerate(channels):
+        queues.setdefault((channel.quantity, channel.circuit, channel.phase), []).append(n)
+    for (quantity, circuit, phase), firsts in queues.items():
+        if phase in _ROTATIONS:
+            seconds, thirds = (queues.get((quantity, circuit, other), []) for other in _ROTATIONS[phase])
+            if len(firsts) == len(seconds) == len(thirds):
+                sets += list(zip(firsts, seconds, thirds, strict=True))
+            else:  # A lone channel, such as the far side of a breaker, must not shift the others.
+                known = set(seconds), set(thirds)
+                sets += [(n, n + 1, n + 2) for n in firsts if n + 1 in known[0] and n + 2 in known[1]]
+    return sorted(sets)
+
+
+def choose(channels: Sequence[Channel], wanted: Sequence[str] | None, place: object) -> list[int]:
+    """Positions, from names in any letter case, patterns such as ``V*``, or ``set1``. By default, every waveform."""
+    if not wanted:
+        chosen = [n for n, channel in enumerate(channels) if channel.quantity != "other"]
+        return chosen or list(range(len(channels)))
+    names = [" ".join(channel.name.casefold().split()) for channel in channels]
+    sets = {f"set{n}": list(members) for n, members in enumerate(three_phase_sets(channels), 1)}
+    chosen = []
+    for text in wanted:
+        word = " ".join(text.casefold().split())
+        found = (
+            [n for n, channel in enumerate(channels) if channel.name == text]
+            or [n for n, name in enumerate(names) if name == word]
+            or sets.get(word.replace(" ", ""))
+            or [n for n, name in enumerate(names) if fnmatchcase(name, word)]
+        )
+        if not found and "," in text:
+            found = choose(channels, text.split(","), place)
+        if not found:
+            hint = suggestion(word, [*names[:200], *sets])
+            raise InputError(f"{place} has no channel {text!r:.80}: {hint:.300}")
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+def sequence_names(channels: Sequence[Channel], sets: Sequence[Set]) -> list[str]:
+    """``V1`` and ``I1`` for the positive sequences, with the name of phase A where that alone would not be clear."""
+    short = ["I1" if channels[first].quantity == "current" else "V1" for first, _, _ in sets]
+    taken = {channel.name.upper() for channel in channels}
+    return [
+        name if short.count(name) == 1 and name not in taken else f"{name} of {channels[members[0]].name}"
+        for name, members in zip(short, sets, strict=True)
+    ]
+
+
+def references(channels: Sequence[Channel]) -> list[tuple[int, ...]]:
+    """What frequency could be measured on, best first: voltage before current, and a set before one channel."""
+    groups: list[tuple[int, ...]] = [*three_phase_sets(channels), *((n,) for n in range(len(channels)))]
+    order = ["voltage", "", "current", "other"]
+    return sorted(groups, key=lambda g: (channels[g[0]].phase == "N", order.index(channels[g[0]].quantity), -len(g)))

@@ -1,0 +1,113 @@
+"""Write a COMTRADE record of the 2013 edition, as FLOAT32 in UTC, a block of samples at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.errors import InputError, PhasornetError, describe
+from protocol.formats.comtrade_config import Analog
+from protocol.formats.comtrade_reader import NO_STAMP, row_type
+from protocol.formats.text import printable
+from protocol.kernels import Integers
+
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class ComtradeWriter:
+    """Made by ``write_comtrade``."""
+
+    def __init__(self, file: BinaryIO, analogs: int, digitals: int, rate: float, start: int, multiplier: int) -> None:
+        self.count = 0
+        self.lows, self.highs = np.zeros(analogs), np.zeros(analogs)
+        self._file = file
+        self._layout = row_type("FLOAT32", analogs, digitals)
+        self._rate, self._start, self._multiplier = rate, start, multiplier
+
+    def write(self, samples: NDArray[Any], digitals: NDArray[Any] | None = None, times: Integers | None = None) -> None:
+        """``samples`` and ``digitals`` have a row for each channel, and NaN is a missing value.
+
+        ``times``, in nanoseconds since 1970, is for a record that has no rate.
+        """
+        rows = np.zeros(samples.shape[1], self._layout)
+        numbers = self.count + np.arange(len(rows))
+        micros = numbers * (1e6 / self._rate) if times is None else (times - self._start) / 1000
+        stamps = np.rint(micros / self._multiplier)
+        if self.count + len(rows) > NO_STAMP or not (self._rate or ((stamps >= 0) & (stamps < NO_STAMP)).all()):
+            raise InputError("the samples go beyond what one COMTRADE record can number or time")
+        rows["number"], rows["stamp"] = numbers + 1, np.minimum(stamps, NO_STAMP)
+        rows["raw"] = np.clip(samples, -_LARGEST, _LARGEST).T
+        if digitals is not None and len(digitals):
+            bits = np.zeros((len(rows), 16 * rows["bits"].shape[1]), bool)
+            bits[:, : len(digitals)] = digitals.T
+            rows["bits"] = np.packbits(bits, axis=1, bitorder="little").view("<u2")
+        self.lows = np.fmin(self.lows, np.fmin.reduce(rows["raw"], axis=0, initial=0))
+        self.highs = np.fmax(self.highs, np.fmax.reduce(rows["raw"], axis=0, initial=0))
+        self._file.write(rows.tobytes())
+        self.count += len(rows)
+
+
+@contextmanager
+def write_comtrade(
+    path: Path,
+    station: str,
+    analogs: Sequence[Analog],
+    digitals: Sequence[str] = (),
+    *,
+    nominal: float,
+    rate: float,
+    start: int,
+    trigger: int | None = None,
+    span: float = 0.0,
+    time_quality: int = 0,
+) -> Iterator[ComtradeWriter]:
+    """Write ``path``'s .dat, and at the end its .cfg. After an error, neither is left.
+
+    Values are primary, in each ``Analog``'s unit. ``start`` and ``trigger`` are nanoseconds since 1970, kept to
+    the microsecond. With a ``rate`` of 0, each ``write`` gives times, over at most ``span`` seconds. Those are
+    kept to the microsecond for 71 minutes, and more coarsely over a longer span.
+    """
+    upper = path.suffix.isupper()
+    header, data = (path.with_suffix(suffix.upper() if upper else suffix) for suffix in (".cfg", ".dat"))
+    multiplier = max(math.ceil(span * 1e6 / (NO_STAMP - 1)), 1)
+    try:
+        file = data.open("wb")
+    except OSError as error:
+        raise InputError(f"cannot write {data}: {describe(error)}") from None
+    try:
+        with file:
+            writer = ComtradeWriter(file, len(analogs), len(digitals), rate, start, multiplier)
+            yield writer
+        lines = [
+            f"{_field(station)},phasornet,2013",
+            f"{len(analogs) + len(digitals)},{len(analogs)}A,{len(digitals)}D",
+        ]
+        for n, (analog, low, high) in enumerate(zip(analogs, writer.lows, writer.highs, strict=True), 1):
+            names = ",".join(map(_field, (analog.name, analog.phase, analog.circuit, analog.unit or "none")))
+            lines.append(f"{n},{names},1,0,{analog.skew * 1e6:g},{low:.7g},{high:.7g},1,1,P")
+        lines += [f"{n},{_field(name)},,,0" for n, name in enumerate(digitals, 1)]
+        lines += [f"{nominal:g}", "1" if rate else "0", f"{rate:.12g},{writer.count}"]
+        lines += [_stamp(start), _stamp(start if trigger is None else trigger), "FLOAT32", str(multiplier)]
+        lines += ["0,0", f"{time_quality & 15:X},3"]
+        header.write_bytes("".join(f"{line}\r\n" for line in lines).encode())
+    except BaseException as error:
+        data.unlink(missing_ok=True)
+        if header.is_file():
+            header.unlink()
+        if isinstance(error, OSError) and not isinstance(error, PhasornetError):
+            raise PhasornetError(f"cannot write {header}: {describe(error)}") from None
+        raise
+
+
+def _field(text: str) -> str:
+    """The format has no quoting."""
+    return printable(text).replace(",", " ").replace('"', "'").strip()[:128]
+
+
+def _stamp(nanoseconds: int) -> str:
+    day, clock = str(np.datetime64((nanoseconds + 500) // 1000, "us")).split("T")
+    return f"{'/'.join(reversed(day.split('-')))},{clock}"
