@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmu.clock import Clock
-from pmu.estimators import ESTIMATORS
-from pmu.estimators.fir import Estimates
+from pmu.estimators import Estimates, find
 from pmu.settings import Pmu
-from pmu.sources.signal import CHANNELS, SignalSource
+from pmu.sources.base import CHANNELS, Context, Simulated
 from protocol.c37118 import config as c37
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.encoder import Encoder
@@ -31,27 +30,31 @@ _A = cmath.exp(2j * math.pi / 3)
 
 
 def group(pmus: Sequence[Pmu], epoch: int) -> list[list[Pmu]]:
-    """The PMUs that can share a bank."""
+    """The simulated PMUs that can share a bank."""
     groups: dict[object, list[Pmu]] = {}
     for pmu in pmus:
-        key = pmu.nominal, pmu.frames_per_second, pmu.estimator, pmu.sample_rate, Clock.of(pmu.faults, epoch)
-        groups.setdefault(key, []).append(pmu)
+        if isinstance(pmu.source, Simulated):
+            key = pmu.nominal, pmu.frames_per_second, pmu.estimator, pmu.sample_rate, Clock.of(pmu.faults, epoch)
+            groups.setdefault((key, pmu.source.kind, pmu.source.bank_key()), []).append(pmu)
     return list(groups.values())
 
 
 class Bank:
     """Only the PMUs that are ``select``-ed are computed, so that one with no client costs nothing."""
 
-    def __init__(self, pmus: Sequence[Pmu], epoch: int) -> None:
+    def __init__(self, pmus: Sequence[Pmu], epoch: int, context: Context | None = None) -> None:
         first = pmus[0]
         self.pmus = pmus
         self.rate = first.frames_per_second
         self.clock = Clock.of(first.faults, epoch)
         self._sample_rate = first.sample_rate
-        self._estimator = ESTIMATORS[first.estimator](first.nominal, self.rate, first.sample_rate)
-        self._source = SignalSource([pmu.source for pmu in pmus], [pmu.id for pmu in pmus], first.nominal, epoch)
+        self._estimator = find(first.estimator)(first.nominal, self.rate, first.sample_rate)
+        sources = [pmu.source for pmu in pmus if isinstance(pmu.source, Simulated)]
+        self._source = sources[0].simulate(sources, [pmu.id for pmu in pmus], first.nominal, context or Context(epoch))
         self._lead = -(-self._estimator.lead * SECOND // self._sample_rate)
-        self.configs = [StreamConfig(pmu.id, self.rate, (self._describe(pmu),), TIME_BASE) for pmu in pmus]
+        self.configs = [
+            StreamConfig(pmu.id, self.rate, (self._describe(row),), TIME_BASE) for row, pmu in enumerate(pmus)
+        ]
         self._encoder = Encoder(self.configs)
         self._values = self._encoder.layout.new_values(1)
         self.spans = self._encoder.spans
@@ -71,6 +74,7 @@ class Bank:
             self._read(chosen[~kept], history, self._estimator.length)
             windows[~kept] = history
         self._rows, self._windows = chosen, windows
+        self._estimator.reset()
         self._floors = DEAD_VOLTAGE * self._source.voltages[chosen]
         self._estimates = Estimates.empty(len(chosen), CHANNELS)
 
@@ -99,10 +103,12 @@ class Bank:
         period = 1 / self._sample_rate / (1 + self.clock.drift)
         self._source.read(rows, *self.clock.true_time(second, sample / self._sample_rate), period, windows, count)
 
-    def _describe(self, pmu: Pmu) -> PmuConfig:
+    def _describe(self, row: int) -> PmuConfig:
+        pmu, voltage, current = self.pmus[row], self._source.voltages[row], self._source.currents[row]
+
         def channel(name: str) -> PhasorChannel:
             is_current = name[0] == "I"
-            largest = _CURRENT_RANGE * pmu.source.current if is_current else _VOLTAGE_RANGE * pmu.source.voltage
+            largest = _CURRENT_RANGE * current if is_current else _VOLTAGE_RANGE * voltage
             scale = c37.integer_scale(largest) if pmu.format == "integer" else 1.0
             return PhasorChannel(name, is_current, scale, component=_PHASES[name[1]])
 
@@ -116,7 +122,7 @@ class Bank:
             longitude=math.inf if pmu.longitude is None else pmu.longitude,
             elevation=math.inf if pmu.elevation is None else pmu.elevation,
             service_class=self._estimator.service_class,
-            window_us=2 * self._lead // 1000,
+            window_us=(self._estimator.span - 1) * 10**6 // self._sample_rate,
             group_delay_us=self._lead // 1000,
         )
 

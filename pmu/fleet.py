@@ -4,6 +4,7 @@ With several workers, each holds the whole fleet and computes only the PMUs that
 ask for. The kernel deals the clients out among the workers that share a port.
 """
 
+import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from pmu.bank import Bank, group
 from pmu.reporter import Reporter
 from pmu.settings import Fleet
+from pmu.sources.base import Context
 from protocol.c37118.config_frames import NAME_SIZE
 from protocol.formats.text import plural
 from protocol.log import log
@@ -19,6 +21,7 @@ from protocol.transport import fanout, sockets
 from protocol.transport.address import describe_ids
 from protocol.transport.clients import Server
 from protocol.transport.server import serve
+from protocol.transport.tasks import background
 
 
 class Worker(NamedTuple):
@@ -35,19 +38,30 @@ def next_second() -> int:
 
 def warm_up(fleet: Fleet) -> None:
     """Compile or load the kernels, so that the first report is on time."""
-    Bank(fleet.pmus[:1], 0).report(1)
+    for pmu in {(pmu.source.kind, pmu.estimator): pmu for pmu in fleet.pmus}.values():
+        Bank([pmu], 0).report(1)
     if sockets.BULK_IO:
         fanout.warm_up()
+
+
+async def _keep_up(context: Context) -> None:
+    while True:
+        for advance in context.each_second:
+            advance(time.time_ns())
+        await asyncio.sleep(1)
 
 
 @asynccontextmanager
 async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list[Server]]:  # noqa: B008
     epoch = worker.epoch or next_second()
-    reporters = [Reporter(Bank(pmus, epoch)) for pmus in group(fleet.pmus, epoch)]
+    context = Context(epoch)
+    reporters = [Reporter(Bank(pmus, epoch, context)) for pmus in group(fleet.pmus, epoch)]
     streams = {stream.idcode: stream for reporter in reporters for stream in reporter.streams}
     async with AsyncExitStack() as stack:
         for reporter in reporters:
             stack.callback(reporter.stop)
+        if context.each_second:
+            await stack.enter_async_context(background(_keep_up(context)))
         servers = []
         for address, pmus in fleet.by_address().items():
             mine = pmus

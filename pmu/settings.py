@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
-from pmu.estimators import ESTIMATORS
-from pmu.sources import scenario
+from pmu.estimators import find
+from pmu.sources import Source, kind_in
 from pmu.sources.scenario import PerUnit, Seconds, Signal
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings, load
@@ -27,10 +27,9 @@ def _nominal(hertz: int) -> int:
 
 
 def _estimator_name(name: str) -> str:
-    for known in ESTIMATORS:
-        if known.lower() == name.strip().lower():
-            return known
-    raise ValueError(f"there is no estimator {name!r}: choose from {', '.join(ESTIMATORS)}")
+    method = find(name)
+    method.check_live()
+    return method.name
 
 
 class Faults(Settings):
@@ -59,7 +58,7 @@ class _Shared(Settings):
     format: Lower[Literal["float", "integer"]] = "float"
     coordinates: Lower[Literal["polar", "rectangular"]] = "polar"
     serve: Annotated[Many[OutputUrl], Field(min_length=1, max_length=100)] = [parse_output(DEFAULT_ADDRESS)]
-    source: Signal = Signal()
+    source: Source = Signal()
     faults: Faults = Faults()
 
 
@@ -79,6 +78,22 @@ class _File(_Shared):
     count: Annotated[int, Field(ge=1, le=MAX_PMUS)] | None = None
     workers: Annotated[int, Field(ge=1, le=MAX_WORKERS)] = 1
     pmu: Annotated[Many[Pmu], Field(max_length=MAX_PMUS)] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _hand_down_kind(cls, table: Any) -> Any:
+        """A PMU's ``source`` that states no kind has that of the top, which decides the keys it may have."""
+
+        def under(table: Any, name: str) -> Any:
+            items = table.items() if isinstance(table, dict) else ()
+            return next((value for key, value in items if key.strip().lower() == name), None)
+
+        pmus = under(table, "pmu")
+        if kind := kind_in(under(table, "source")):
+            for pmu in pmus if isinstance(pmus, list) else [pmus]:
+                if isinstance(source := under(pmu, "source"), dict) and not kind_in(source):
+                    source["kind"] = kind
+        return table
 
 
 class Fleet(Settings):
@@ -106,46 +121,52 @@ def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
     for number, pmu in enumerate(file.pmu, 1):
         if listed.setdefault(pmu.id, pmu) is not pmu:
             raise InputError(f"{place}pmu[{number}].id: two PMUs have id {pmu.id}")
-    ids = {*listed, *range(1, (file.count or 0) + 1)} or {i for address in file.serve for i in address.ids} or {1}
+    stations = file.source.stations()
+    ids = {*listed, *range(1, (file.count or 0) + 1)} or {i for address in file.serve for i in address.ids}
+    ids = ids or set(stations) or {1}
     if len(ids) > MAX_PMUS:
         raise InputError(f"{place}{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
     # --serve moves the shared port. It leaves a PMU's own port alone.
-    forced = {key for key, value in flags.items() if value is not None} - {"serve"}
-    pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced) for i in sorted(ids)]
+    forced = {key for key, value in flags.items() if value is not None} - {"serve", "source"}
+    pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced, stations) for i in sorted(ids)]
     fleet = Fleet.model_construct(pmus=pmus, workers=file.workers)
     _check(fleet, place)
     return fleet
 
 
-def _complete(pmu: Pmu, file: _File, forced: set[str]) -> Pmu:
+def _complete(pmu: Pmu, file: _File, forced: set[str], stations: dict[int, str]) -> Pmu:
     own = pmu.model_fields_set - forced
     values = {key: getattr(file, key) for key in _Shared.model_fields if key not in own}
     for key in own & {"source", "faults"}:
-        table = getattr(pmu, key)
-        values[key] = getattr(file, key).model_copy(
-            update={name: getattr(table, name) for name in table.model_fields_set}
-        )
-    return pmu.model_copy(update=values | {"station": pmu.station or f"PMU {pmu.id}"})
+        table, top = getattr(pmu, key), getattr(file, key)
+        if type(table) is type(top):
+            values[key] = top.model_copy(update={name: getattr(table, name) for name in table.model_fields_set})
+    if "nominal" not in pmu.model_fields_set | file.model_fields_set:
+        values["nominal"] = values.get("source", pmu.source).default_nominal()
+    station = pmu.station or ("source" not in own and stations.get(pmu.id)) or f"PMU {pmu.id}"
+    return pmu.model_copy(update=values | {"station": station})
 
 
 def _check(fleet: Fleet, place: str) -> None:
     checked = set()
-    window_bytes = 0.0
+    lengths: dict[object, int] = {}
+    window_bytes = 0
     for pmu in fleet.pmus:
         rate, sample_rate = pmu.frames_per_second, pmu.sample_rate
-        window_bytes += 24 * sample_rate * (3 / pmu.nominal if pmu.estimator == "P" else 10 / max(rate, 10))
-        if (key := (id(pmu.source), pmu.nominal, rate, sample_rate)) in checked:
-            continue
-        checked.add(key)
         try:
-            if sample_rate % (2 * pmu.nominal):
-                raise ValueError(f"sample_rate {sample_rate} is not a multiple of {2 * pmu.nominal}")
+            if (design := (pmu.estimator, pmu.nominal, rate, sample_rate)) not in lengths:
+                lengths[design] = find(pmu.estimator)(pmu.nominal, rate, sample_rate).length
+            window_bytes += 24 * lengths[design]
             if sample_rate % rate:
                 standard = "10, 25, 50 or 100" if pmu.nominal == 50 else "10, 12, 15, 20, 30, 60 or 120"
                 raise ValueError(
                     f"rate {rate} does not divide sample_rate {sample_rate}; the standard rates are {standard}"
                 )
-            scenario.check(pmu.source, pmu.nominal, sample_rate)
+            if pmu.source.one_process and fleet.workers > 1:
+                raise ValueError(f"a source of kind {pmu.source.kind!r} cannot be shared among workers; use one")
+            if (key := (id(pmu.source), pmu.nominal, sample_rate)) not in checked:
+                checked.add(key)
+                pmu.source.check(pmu.nominal, sample_rate)
         except ValueError as error:
             raise InputError(f"{place}PMU {pmu.id}: {error}") from None
     if window_bytes > MAX_WINDOW_BYTES:

@@ -3,6 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from pmu.cli.options import Estimator
 from protocol.console import Duration
 
 
@@ -17,7 +18,7 @@ def run(
         int | None, Option(metavar="R", help="Frames per second.  [default: the nominal frequency]")
     ] = None,
     nominal: Annotated[int | None, Option(metavar="50|60", help="Nominal frequency.  [default: 60]")] = None,
-    estimator: Annotated[str | None, Option(metavar="P|M", help="The filter's class.  [default: P]")] = None,
+    estimator: Estimator = None,
     workers: Annotated[
         int | None, Option(metavar="N", help="Processes to spread the fleet over.  [default: 1]")
     ] = None,

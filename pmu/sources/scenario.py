@@ -2,12 +2,14 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from pmu.sources.base import Context, Simulated, Simulation
 from protocol.formats.settings import Lower, Many, Settings
 
 MAX_EVENTS = 1000
@@ -68,7 +70,7 @@ class Event(Settings):
         return self
 
 
-class Signal(Settings):
+class Signal(Simulated):
     kind: Lower[Literal["signal"]] = "signal"
     frequency: Hertz | None = None
     voltage: Rms = 7200
@@ -82,6 +84,15 @@ class Signal(Settings):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     modulation: Modulation | None = None
     events: Annotated[Many[Event], Field(max_length=MAX_EVENTS)] = []
+
+    def check(self, nominal: int, sample_rate: int) -> None:
+        _check(self, nominal, sample_rate)
+
+    @classmethod
+    def simulate(cls, sources: Sequence[Self], ids: Sequence[int], nominal: int, context: Context) -> Simulation:
+        from pmu.sources.signal import SignalSource
+
+        return SignalSource(sources, ids, nominal, context.epoch)
 
 
 @dataclass(frozen=True)
@@ -162,7 +173,7 @@ def _continuous(before: Segment, after: Segment) -> tuple[float, ...]:
     return (0.0, 0.0, 0.0, *(jumps[channel] + before.offsets[channel] for channel in range(3, 6)))
 
 
-def check(signal: Signal, nominal: int, sample_rate: int) -> None:
+def _check(signal: Signal, nominal: int, sample_rate: int) -> None:
     """Refuse what could not be sampled: it would alias into a plausible, wrong signal."""
     frequencies = [segment.frequency for segment in segments(signal, nominal, 0)]
     if min(frequencies) <= 0:

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from pmu.sources.base import CHANNELS
 from pmu.sources.scenario import Signal, segments, turns_at
 from protocol.kernels import Integers, Singles, Table, aligned_zeros, inline, vector_kernel
 
-CHANNELS = 6
 _CHUNK = 512  # samples rendered at a time, so that the scratch rows stay in the first cache
 
 _SIGNAL = np.dtype(
@@ -29,7 +29,7 @@ _SEGMENT = np.dtype(
 _PART = np.dtype([(field, np.float64) for field in ("order", "frequency", "turns", "level")])
 
 # The sum of a hash's four bytes is nearly normal, and bounded at 3.5 standard deviations.
-_NOISE_MEAN, _NOISE_DEVIATION = 510, math.sqrt(4 * (256**2 - 1) / 12)
+_NOISE_MEAN, NOISE_DEVIATION = 510, math.sqrt(4 * (256**2 - 1) / 12)
 # The Taylor series of sin(2 pi y), which is within 6e-8 over a quarter turn.
 _SINE = tuple(np.float32((-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6))
 
@@ -49,14 +49,14 @@ class SignalSource:
             parts += [(0, t.frequency, turns_at(t.frequency, epoch) + t.angle / 360, t.level) for t in signal.tones]
             m = signal.modulation
             modulation = (m.frequency, turns_at(m.frequency, epoch), m.amplitude, m.angle / 360) if m else (0, 0, 0, 0)
-            noise = [signal.noise * rms / _NOISE_DEVIATION for rms in [signal.voltage] * 3 + [signal.current] * 3]
+            noise = [signal.noise * rms / NOISE_DEVIATION for rms in [signal.voltage] * 3 + [signal.current] * 3]
             spans = first_segment, len(stretches) - first_segment, first_part, len(parts) - first_part
             rows.append((*spans, signal.seed << 16 | idcode, *modulation, noise))
         self._tables = np.array(rows, _SIGNAL), np.array(stretches, _SEGMENT), np.array(parts, _PART)
         self._scratch = aligned_zeros((2, _CHUNK))
         self._epoch = epoch
         self.voltages = np.array([signal.voltage for signal in signals], float)
-        """The rated voltage of each PMU."""
+        self.currents = np.array([signal.current for signal in signals], float)
 
     def read(self, rows: Integers, second: int, fraction: float, period: float, out: Singles, count: int) -> None:
         """Append ``count`` samples of these PMUs, the first at ``second + fraction`` of Unix time.
@@ -93,7 +93,7 @@ def _synthesise(
     for i in range(len(rows)):
         signal, window = signals[rows[i]], out[i]
         for channel in range(CHANNELS):
-            _shift_left(window[channel], count)
+            shift_left(window[channel], count)
         done = 0
         while done < count:
             fraction = first_fraction + done * period
@@ -104,7 +104,7 @@ def _synthesise(
         for channel in range(CHANNELS):
             if signal["noise"][channel]:
                 stream = signal["seed"] * CHANNELS + channel
-                _add_noise(
+                add_noise(
                     window[channel, length - count :],
                     np.float32(signal["noise"][channel]),
                     stream,
@@ -113,7 +113,7 @@ def _synthesise(
 
 
 @inline
-def _shift_left(samples: Singles, count: int) -> None:
+def shift_left(samples: Singles, count: int) -> None:
     """Make room for new samples, which are then added to zeros."""
     for k in range(len(samples) - count):
         samples[k] = samples[np.uint64(k + count)]
@@ -249,7 +249,7 @@ def _quarter_sine(y: np.float32) -> np.float32:
 
 
 @inline
-def _add_noise(samples: Singles, scale: np.float32, stream: int, first_sample: int) -> None:
+def add_noise(samples: Singles, scale: np.float32, stream: int, first_sample: int) -> None:
     u32 = np.uint32
     key = _mixed(u32(_mixed(u32(stream)) + u32(stream >> 32)))
     for k in range(len(samples)):

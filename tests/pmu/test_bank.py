@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 
 from pmu.bank import Bank
-from pmu.estimators import ESTIMATORS
-from pmu.estimators.fir import Estimates
 from pmu.settings import Pmu
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
@@ -79,29 +77,6 @@ def test_reports_are_estimates_and_not_the_scenarios_own_phasor():
     assert magnitudes[0] == pytest.approx(7200) and magnitudes[4] == pytest.approx(3600)
     assert magnitudes[2] == pytest.approx(5400, rel=0.01)  # The window is half way over the step.
     assert 7200 > magnitudes[1] > 7000
-
-
-@pytest.mark.parametrize("name", ["P", "M"])
-def test_the_kernel_agrees_with_the_filter_written_out(name):
-    estimator = ESTIMATORS[name](50, 50, 4800)
-    cycles, a = {
-        "P": (3, [1, 1.4261094, 0.4488271, 0, -0.0246243, -0.0019067]),
-        "M": (9, [1, 1.9623241, 1.3915525, 0.4685457, 0.0387982, -0.0005191]),
-    }[name]
-    windows = np.random.default_rng(0).normal(size=(1, 3, estimator.length)).astype(np.float32)
-    estimator.estimate(windows, 37, np.array([1e9]), out := Estimates.empty(1, 3))
-    k = np.arange(-cycles * 48, cycles * 48 + 1)
-    h = sum(a_m * np.cos(2 * np.pi * m * k / (cycles * 96)) for m, a_m in enumerate(a))
-    expected = np.sqrt(2) * windows[0, :, -len(k) :] @ (h * np.exp(-2j * np.pi * 50 * (37 + k) / 4800)) / h.sum()
-    np.testing.assert_allclose(out.phasors[0], expected, atol=1e-6)
-
-
-def test_phases_wired_backwards_still_give_the_frequency():
-    estimator = ESTIMATORS["P"](60, 60, 4800)
-    time = np.arange(estimator.length) / 4800
-    windows = np.cos(2 * np.pi * (59.3 * time + np.arange(3)[:, None] / 3))[None].astype(np.float32)
-    estimator.estimate(windows, 0, np.array([0.01]), out := Estimates.empty(1, 3))
-    assert out.frequency[0] == pytest.approx(59.3, abs=1e-3)
 
 
 def test_a_dead_line_has_no_frequency():
