@@ -1,0 +1,80 @@
+"""The analysts' process. ``service`` starts it, and it ends when its standard input does."""
+
+import logging
+import os
+import pickle
+import signal
+import sys
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pmu.quality.analyst import Analyst, Outcome
+from pmu.quality.events import Limits
+from pmu.quality.monitor import Monitor
+from pmu.quality.saving import open_folders
+from pmu.quality.service import Job, Line, Result, packed
+from pmu.quality.watch import CHANNELS, Member
+from protocol.errors import PhasornetError
+
+_NICENESS = 5
+
+
+def receive() -> Any:
+    """None at the end."""
+    length = int.from_bytes(sys.stdin.buffer.read(8))
+    body = sys.stdin.buffer.read(length)
+    return pickle.loads(body) if length and len(body) == length else None
+
+
+def send(message: Result | Line) -> None:
+    data = memoryview(packed(message))
+    with suppress(ConnectionError):  # If the fleet was killed, what is open is still worth saving.
+        while data:
+            data = data[os.write(sys.stdout.fileno(), data) :]
+
+
+def tell(level: int, member: Member, topic: str, text: str) -> None:
+    send(Line(level, f"PMU {member.id}", topic, text))
+
+
+def warm_up() -> None:
+    """Compile or load the kernels now, and not in the middle of the first disturbance."""
+    Monitor(1, 50, 800, 1, Limits()).feed(np.sin(np.arange(400.0) / 2)[None])
+
+
+def work(job: Job) -> None:
+    analysts = list(map(Analyst, job.plans))
+    folders = open_folders([member for plan in job.plans for member in plan.members] if job.keeps_records else [])
+
+    def record(outcome: Outcome) -> None:
+        for member, event in outcome.events:
+            phases = ", ".join(CHANNELS[channel] for channel in sorted(event.channels))
+            tell(logging.INFO, member, event.kind, f"{event} on {phases}")
+        for capture in outcome.captures:
+            assert capture.member.quality.save
+            try:
+                tell(
+                    logging.INFO, capture.member, "saved", f"saved {folders[capture.member.quality.save].save(capture)}"
+                )
+            except PhasornetError as error:
+                tell(logging.ERROR, capture.member, "not saved", f"the waveform of a {capture.kind} is lost: {error}")
+
+    while message := receive():
+        outcome = analysts[message.bank].take(message.end, message.samples, message.model_tones)
+        if outcome.analysis:
+            send(Result(message.bank, outcome.analysis))
+        if job.keeps_records:
+            record(outcome)
+    for analyst in analysts if job.keeps_records else ():
+        record(analyst.finish())
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A service manager signals every process. The fleet stops this one.
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+    if job := receive():
+        warm_up()
+        work(job)
