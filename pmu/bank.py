@@ -8,6 +8,7 @@ import numpy as np
 
 from pmu.clock import Clock
 from pmu.estimators import Estimates, find
+from pmu.quality.watch import Member, Plan, Watch
 from pmu.settings import Pmu
 from pmu.sources.base import CHANNELS, Context, Simulated
 from protocol.c37118 import config as c37
@@ -35,7 +36,7 @@ def group(pmus: Sequence[Pmu], epoch: int) -> list[list[Pmu]]:
     for pmu in pmus:
         if isinstance(pmu.source, Simulated):
             key = pmu.nominal, pmu.frames_per_second, pmu.estimator, pmu.sample_rate, Clock.of(pmu.faults, epoch)
-            groups.setdefault((key, pmu.source.kind, pmu.source.bank_key()), []).append(pmu)
+            groups.setdefault((key, pmu.source.kind, pmu.source.bank_key(), pmu.quality.enabled), []).append(pmu)
     return list(groups.values())
 
 
@@ -52,6 +53,11 @@ class Bank:
         sources = [pmu.source for pmu in pmus if isinstance(pmu.source, Simulated)]
         self._source = sources[0].simulate(sources, [pmu.id for pmu in pmus], first.nominal, context or Context(epoch))
         self._lead = -(-self._estimator.lead * SECOND // self._sample_rate)
+        self.watch = None
+        """With one, every PMU must be selected."""
+        if first.quality.enabled:
+            members = [Member(p.id, p.station, v, p.quality) for p, v in zip(pmus, self._source.voltages, strict=True)]
+            self.watch = Watch(Plan(members, first.nominal, first.sample_rate), self.rate)
         self.configs = [
             StreamConfig(pmu.id, self.rate, (self._describe(row),), TIME_BASE) for row, pmu in enumerate(pmus)
         ]
@@ -71,7 +77,7 @@ class Bank:
         windows[kept] = self._windows[np.isin(self._rows, chosen)]
         if self._end:
             history = windows[~kept]
-            self._read(chosen[~kept], history, self._estimator.length)
+            self._read(chosen[~kept], history, self._end, self._estimator.length)
             windows[~kept] = history
         self._rows, self._windows = chosen, windows
         self._estimator.reset()
@@ -92,14 +98,16 @@ class Bank:
         end, length = tag + self._estimator.lead + 1, self._estimator.length
         count = end - self._end if 0 <= end - self._end < length else length
         self._end = end
-        self._read(self._rows, self._windows, count)
+        self._read(self._rows, self._windows, end, count)
         self._estimator.estimate(self._windows, tag, self._floors, self._estimates)
         stat, time_quality = self.clock.status(slot // self.rate, slot % self.rate / self.rate)
         _fill(self._values, self._rows, self._estimates, stat)
+        if self.watch:
+            self.watch.mark(self._read, tag, self._values)
         return self._encoder.encode(slot_stamp(slot, self.rate, TIME_BASE, time_quality), self._values)
 
-    def _read(self, rows: Integers, windows: np.ndarray, count: int) -> None:
-        second, sample = divmod(self._end - count, self._sample_rate)
+    def _read(self, rows: Integers, windows: np.ndarray, end: int, count: int) -> None:
+        second, sample = divmod(end - count, self._sample_rate)
         period = 1 / self._sample_rate / (1 + self.clock.drift)
         self._source.read(rows, *self.clock.true_time(second, sample / self._sample_rate), period, windows, count)
 
@@ -112,7 +120,7 @@ class Bank:
             scale = c37.integer_scale(largest) if pmu.format == "integer" else 1.0
             return PhasorChannel(name, is_current, scale, component=_PHASES[name[1]])
 
-        return PmuConfig(
+        config = PmuConfig(
             pmu.id,
             pmu.station,
             pmu.nominal,
@@ -125,6 +133,7 @@ class Bank:
             window_us=(self._estimator.span - 1) * 10**6 // self._sample_rate,
             group_delay_us=self._lead // 1000,
         )
+        return self.watch.describe(config) if self.watch else config
 
 
 @kernel

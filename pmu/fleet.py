@@ -38,7 +38,7 @@ def next_second() -> int:
 
 def warm_up(fleet: Fleet) -> None:
     """Compile or load the kernels, so that the first report is on time."""
-    for pmu in {(pmu.source.kind, pmu.estimator): pmu for pmu in fleet.pmus}.values():
+    for pmu in {(pmu.source.kind, pmu.estimator, pmu.quality.enabled): pmu for pmu in fleet.pmus}.values():
         Bank([pmu], 0).report(1)
     if sockets.BULK_IO:
         fanout.warm_up()
@@ -55,10 +55,16 @@ async def _keep_up(context: Context) -> None:
 async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list[Server]]:  # noqa: B008
     epoch = worker.epoch or next_second()
     context = Context(epoch)
-    reporters = [Reporter(Bank(pmus, epoch, context)) for pmus in group(fleet.pmus, epoch)]
+    banks = [Bank(pmus, epoch, context) for pmus in group(fleet.pmus, epoch)]
+    reporters = [Reporter(bank) for bank in banks]
     streams = {stream.idcode: stream for reporter in reporters for stream in reporter.streams}
     async with AsyncExitStack() as stack:
+        if watches := [bank.watch for bank in banks if bank.watch]:
+            from pmu.quality.service import analysing
+
+            await stack.enter_async_context(analysing(watches, keeps_records=not worker.number))
         for reporter in reporters:
+            reporter.start()
             stack.callback(reporter.stop)
         if context.each_second:
             await stack.enter_async_context(background(_keep_up(context)))

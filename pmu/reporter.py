@@ -45,6 +45,11 @@ class Reporter:
         self._timer: asyncio.Handle | None = None
         self._slot = 0
 
+    def start(self) -> None:
+        """A bank that watches power quality runs with no client too, since it logs and saves what it sees."""
+        if self._bank.watch:
+            self._wake()
+
     def stop(self) -> None:
         self._stopped = True
         if self._timer:
@@ -97,7 +102,7 @@ class Reporter:
 
     def _select(self) -> None:
         self._demand_changed = False
-        rows = [row for row, stream in enumerate(self.streams) if stream.writers]
+        rows = [row for row, stream in enumerate(self.streams) if stream.writers or self._bank.watch]
         if rows != self._rows:
             self._rows = rows
             self._bank.select(rows)

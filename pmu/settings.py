@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field, model_validator
 
 from pmu.estimators import find
+from pmu.quality.settings import Quality, QualityTable, check_watched
 from pmu.sources import Source, kind_in
 from pmu.sources.scenario import PerUnit, Seconds, Signal
 from protocol.errors import InputError
@@ -60,6 +61,7 @@ class _Shared(Settings):
     serve: Annotated[Many[OutputUrl], Field(min_length=1, max_length=100)] = [parse_output(DEFAULT_ADDRESS)]
     source: Source = Signal()
     faults: Faults = Faults()
+    quality: QualityTable = Quality()
 
 
 class Pmu(_Shared):
@@ -137,7 +139,7 @@ def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
 def _complete(pmu: Pmu, file: _File, forced: set[str], stations: dict[int, str]) -> Pmu:
     own = pmu.model_fields_set - forced
     values = {key: getattr(file, key) for key in _Shared.model_fields if key not in own}
-    for key in own & {"source", "faults"}:
+    for key in own & {"source", "faults", "quality"}:
         table, top = getattr(pmu, key), getattr(file, key)
         if type(table) is type(top):
             values[key] = top.model_copy(update={name: getattr(table, name) for name in table.model_fields_set})
@@ -169,6 +171,7 @@ def _check(fleet: Fleet, place: str) -> None:
                 pmu.source.check(pmu.nominal, sample_rate)
         except ValueError as error:
             raise InputError(f"{place}PMU {pmu.id}: {error}") from None
+    check_watched([(pmu.id, pmu.quality, pmu.sample_rate) for pmu in fleet.pmus if pmu.quality.enabled], place)
     if window_bytes > MAX_WINDOW_BYTES:
         raise InputError(
             f"{place}the fleet's windows are over the limit of {MAX_WINDOW_BYTES >> 30} GiB; "
