@@ -1,0 +1,1 @@
+"""A power system behind the virtual PMUs: cases, power flow, machine dynamics and eigenvalues."""
