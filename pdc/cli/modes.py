@@ -1,0 +1,61 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pdc.cli.options import ReportFormat
+
+
+class Angles(StrEnum):
+    DEG = "deg"
+    RAD = "rad"
+
+
+class Method(StrEnum):
+    ERA = "era"
+    PRONY = "prony"
+    DMD = "dmd"
+    RML = "rml"
+
+
+class DateOrder(StrEnum):
+    DMY = "dmy"
+    MDY = "mdy"
+
+
+def modes(
+    file: Annotated[Path, Argument(metavar="FILE", help="A capture, an archive, or PMU data as CSV.")],
+    signal: Annotated[
+        list[str] | None,
+        Option(metavar="GLOB", help="Signals by name; may be repeated.  [default: power, or else frequency]"),
+    ] = None,
+    start: Annotated[
+        float | None, Option(metavar="S", help="Where the window starts.  [default: after the largest disturbance]")
+    ] = None,
+    end: Annotated[float | None, Option(metavar="S", help="Where it ends.  [default: when the swings die out]")] = None,
+    rate: Annotated[float | None, Option(metavar="R", help="Samples per second, for a CSV with no times.")] = None,
+    angles: Annotated[
+        Angles | None, Option(case_sensitive=False, help="The unit of a CSV's angles.  [default: detected]")
+    ] = None,
+    method: Annotated[Method, Option(case_sensitive=False, help="How to find the poles.")] = Method.ERA,
+    order: Annotated[int | None, Option(metavar="N", help="How many poles to fit.  [default: chosen]")] = None,
+    reference: Annotated[
+        Path | None, Option(metavar="FILE", help="Eigenvalues to score against: CSV, or the JSON of `pmu grid`.")
+    ] = None,
+    encoding: Annotated[str | None, Option(metavar="NAME", help="A CSV's code page.  [default: detected]")] = None,
+    dates: Annotated[DateOrder | None, Option(case_sensitive=False, help="How to read 01/02/2026 in a CSV.")] = None,
+    style: ReportFormat = None,
+    output: Annotated[Path | None, Option(metavar="FILE", help="Write a .html, .json or .txt file instead.")] = None,
+) -> None:
+    """Find the oscillation modes in a recording: their frequency, damping, amplitude and shape."""
+    from pdc.modes import api, summary
+    from pdc.modes.analysis import analyse
+    from pdc.modes.printing import write_report
+    from protocol.progress import progress
+
+    eigenvalues = api.read_reference(reference) if reference else None
+    with progress(f"Reading {file.name}") as report:
+        signals = api.read_signals(file, rate, angles, encoding, dates, report)
+    analysis = analyse(signals, signal or (), start, end, method, order)
+    write_report(analysis, summary.record(file, signals, analysis, eigenvalues), eigenvalues, style, output)

@@ -1,0 +1,1 @@
+"""Oscillation analysis: the methods, the readers that feed them, and the live monitor."""

@@ -1,0 +1,141 @@
+"""``pdc.find_modes``, and reading whichever kind of file it is given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import orjson
+from numpy.typing import ArrayLike
+
+from pdc.modes import columns
+from pdc.modes.analysis import analyse
+from pdc.modes.methods import Poles
+from pdc.modes.quantities import channels_of
+from pdc.modes.results import ModeAnalysis
+from pdc.modes.signals import Signals
+from pdc.modes.stamps import check_rate
+from pdc.modes.tables import read_table
+from protocol.errors import InputError, describe
+from protocol.formats.sheet import Sheet
+from protocol.formats.text import read_text
+
+if TYPE_CHECKING:
+    from pdc.recording import Recording
+
+MAX_REFERENCES = 5000
+
+_TABLES = (".csv", ".tsv", ".txt")
+_CONTROL_BYTES = bytes([*range(1, 9), *range(14, 26), 0xAA])
+
+
+def find_modes(
+    data: "str | PathLike[str] | Recording | Mapping[str, ArrayLike] | ArrayLike",
+    *,
+    signals: str | Sequence[str] = (),
+    start: float | None = None,
+    end: float | None = None,
+    rate: float | None = None,
+    angles: str | None = None,
+    method: str = "era",
+    order: int | None = None,
+) -> ModeAnalysis:
+    """The oscillation modes in some data, as ``pdc modes`` finds them. Raises ``protocol.InputError``.
+
+    ``data`` is a path, what ``pdc.read`` gave, or samples at ``rate``: an array with a column for each signal, or
+    a dictionary or data frame of named columns. NaN is a missing value.
+    """
+    angles = _angle_unit(angles)
+    if isinstance(data, str | PathLike):
+        found = read_signals(Path(data), rate, angles)
+    elif hasattr(data, "stations"):
+        found = _from_recording(data, rate)
+    else:
+        found = _from_samples(data, rate, angles)
+    return analyse(found, [signals] if isinstance(signals, str) else signals, start, end, method, order)
+
+
+def read_signals(
+    path: Path,
+    rate: float | None = None,
+    angles: str | None = None,
+    encoding: str | None = None,
+    dates: str | None = None,
+    report: Callable[[float], None] = lambda done: None,
+) -> Signals:
+    if rate is not None:
+        check_rate(rate)
+    if _is_table(path):
+        return read_table(path, rate, angles, encoding, dates, report)
+    from pdc.recording import read
+
+    return _from_recording(read(path), rate)
+
+
+def read_reference(path: Path) -> Poles:
+    """Eigenvalues in 1/s: a table of real and imaginary parts, or the JSON of ``pmu grid``."""
+    if path.suffix.lower() == ".json":
+        try:
+            listed = orjson.loads(read_text(path, 2**28))["eigenvalues"]
+            values = [complex(value["real"], value["imag"]) for value in listed]
+        except (orjson.JSONDecodeError, LookupError, TypeError):
+            raise InputError(f"{path} is not the JSON of `pmu grid`, with its list of eigenvalues") from None
+    else:
+        sheet = Sheet(path)
+        numeric = [i for i, kind in enumerate(sheet.kinds) if kind == "number"]
+        named = [i for start in ("re", "im") for i in numeric if sheet.names[i].lower().startswith(start)]
+        if len(parts := named if len(named) == 2 else numeric) != 2:
+            raise InputError(f"{path} should have two columns of numbers, named real and imag")
+        rows = zip(range(MAX_REFERENCES + 1), sheet.rows(), strict=False)
+        values = [complex(*(sheet.number(cells[i], line, i) for i in parts)) for _, (line, cells) in rows]
+    if not 0 < len(values) <= MAX_REFERENCES or not np.isfinite(values).all():
+        raise InputError(f"{path} should hold 1 to {MAX_REFERENCES:,} eigenvalues, each with both its parts")
+    return np.array(values)
+
+
+def _angle_unit(angles: str | None) -> str | None:
+    if angles is not None and angles.lower() not in ("deg", "rad"):
+        raise InputError(f"angles should be 'deg' or 'rad', not {angles!r:.40}")
+    return angles and angles.lower()
+
+
+def _is_table(path: Path) -> bool:
+    if path.suffix.lower() in _TABLES:
+        return True
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            head = file.read(4096)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {describe(error)}") from None
+    if head.startswith(b'{"'):
+        raise InputError(f"{path} is JSON; write the frames with --format csv, or give the capture itself")
+    return bool(head) and len(head.translate(None, _CONTROL_BYTES)) > 0.995 * len(head)
+
+
+def _from_recording(recording: Any, rate: float | None) -> Signals:
+    from pdc.modes.frames import from_batches
+
+    signals = from_batches([batch for _, batch in recording._parts], [])
+    if rate and abs(rate / signals.rate - 1) > 0.001:
+        raise InputError(f"the frames come at {signals.rate:g} a second, but the rate was given as {rate:g}")
+    return signals
+
+
+def _from_samples(data: Any, rate: float | None, angles: str | None) -> Signals:
+    if rate is None:
+        raise InputError("samples need a rate, in samples a second")
+    names = [str(name) for name in data] if hasattr(data, "keys") and getattr(data, "ndim", 2) == 2 else []
+    try:
+        values = np.column_stack([data[name] for name in data]) if names else np.asarray(data)
+        values = values.astype(float, casting="same_kind").reshape(len(values), -1)
+    except (ValueError, TypeError):
+        raise InputError("the samples should be real numbers, in columns of one length") from None
+    if len(values) < 2 or (len(values) < 20 < values.shape[1]):
+        raise InputError(f"the samples should have a row for each instant, not the shape {values.shape}")
+    notes: list[str] = []
+    described = columns.describe([names] if names else [], values.shape[1])
+    channels, values = channels_of(described, values, angles, notes)
+    return Signals(channels, values, np.arange(len(values)), check_rate(rate), notes=notes)

@@ -1,0 +1,62 @@
+"""Put time stamps on a grid. They come rounded, repeated, out of order and with rows missing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.errors import InputError
+from protocol.kernels import Doubles, Integers
+
+MAX_RATE = 100_000
+
+
+class Grid(NamedTuple):
+    slots: Integers
+    """For each stamp. Equal stamps share one."""
+    rate: float
+
+
+def check_rate(rate: float) -> float:
+    if not 1e-3 <= rate <= MAX_RATE:
+        raise InputError(f"the rate should be from 0.001 to {MAX_RATE:,} samples a second, not {rate:g}")
+    return rate
+
+
+def on_grid(seconds: Doubles, rate: float | None) -> Grid:
+    """``seconds`` never fall. The rate is the mean of the ordinary steps: their median is off by the rounding."""
+    steps = np.diff(seconds)
+    if not (steps > 0).any():
+        raise InputError("its time stamps are all the same")
+    usual = np.median(steps[steps > 0])
+    found = 1 / steps[(steps > 0.45 * usual) & (steps < 1.55 * usual)].mean()
+    if rate and abs(rate / found - 1) > 0.02:
+        raise InputError(f"its time stamps give {found:.4g} samples a second, but --rate says {rate:g}")
+    rate = check_rate(rate or _nominal(found, seconds[-1] - seconds[0]))
+    counts = np.rint(steps * rate)
+    off = abs(steps * rate - counts)
+    drift = abs((steps * rate - counts)[counts <= 1].sum())
+    if (off > 0.42).mean() > 0.02 or drift > 1 + 0.002 * len(steps) or ((counts == 0) & (steps > 0)).mean() > 0.02:
+        at = seconds[int(off.argmax())] - seconds[0]
+        raise InputError(f"its samples are not evenly spaced, as at {at:g} s from the first; resample it at one rate")
+    return Grid(np.concatenate([[0], np.cumsum(np.minimum(counts, 2.0**40))]).astype(np.int64), rate)
+
+
+def in_sequence(seconds: Doubles, rate: float | None) -> Grid:
+    """For stamps too coarse to tell rows apart, such as whole seconds. They can only confirm that none is missing."""
+    changes = np.flatnonzero(np.diff(seconds)) + 1
+    if len(changes) < 2 and not rate:
+        raise InputError("its time stamps hardly change; give --rate")
+    if len(changes) >= 2:
+        span = seconds[changes[-1]] - seconds[changes[0]]
+        rate = rate or _nominal((changes[-1] - changes[0]) / span, span / 50)
+        if np.ptp(seconds[changes] * rate - changes) > 1.5:
+            raise InputError(
+                f"its time stamps are rounded to {np.diff(seconds[changes]).min():.3g} s and rows are missing, "
+                "so the rest cannot be placed; export it with the fractions of a second"
+            )
+    return Grid(np.arange(len(seconds)), check_rate(rate or 0))
+
+
+def _nominal(rate: float, span: float) -> float:
+    whole = round(rate)
+    return float(whole if whole and abs(rate / whole - 1) < 3e-4 + min(1e-3 / span, 3e-3) else rate)
