@@ -126,7 +126,7 @@ class Concentrator:
         if self._layout_due is not None and time.monotonic_ns() >= self._layout_due:
             self._update_layout(now)
         self._flush()
-        self._arm()
+        self._arm(now + STALL // 4)  # Only a timer that is due can show a stall.
         if len(self.aligned) < len(self.outputs):
             return 1
         needed, released = MAX_READS, 0
@@ -151,9 +151,11 @@ class Concentrator:
                 due = deadline
         return due
 
-    def _arm(self) -> None:
+    def _arm(self, latest: int | None = None) -> None:
         """Deadlines mostly move later, so a timer that is early is left to fire rather than reset at every slot."""
         due = self._next_deadline()
+        if due is not None and latest is not None:
+            due = min(due, latest)
         if due is not None and not self._closed and (self._timer is None or due < self._timer_due):
             if self._timer:
                 self._timer.cancel()
