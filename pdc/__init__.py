@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from pdc.frame import Frame, Reading
     from pdc.recording import Recording, read
     from pdc.subscription import Subscription, subscribe
+    from pdc.window import Window
 
-__all__ = ["Frame", "Reading", "Recording", "Subscription", "read", "subscribe"]
+__all__ = ["Frame", "Reading", "Recording", "Subscription", "Window", "read", "subscribe"]
 
 # numba takes half a second to import, which `pdc --help` should not pay.
 _MODULES = {
@@ -22,6 +23,7 @@ _MODULES = {
     "read": "recording",
     "Subscription": "subscription",
     "subscribe": "subscription",
+    "Window": "window",
 }
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Self
@@ -12,6 +13,7 @@ from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster
+from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from pdc.outputs.forwarded import ForwardedOutput
 from pdc.outputs.ports import Ports
@@ -44,6 +46,9 @@ class Concentrator:
         self.store = Store(_span(settings), settings.clock_tolerance)
         self.timekeeper = Timekeeper(self.store, self.started, time.time_ns())
         self.outputs: list[AnyOutput] = []
+        self.on_tick: Callable[[], None] = lambda: None
+        self._feeds: list[AlignedOutput] = []
+        self._running: list[AnyOutput] = []
         self.ports = Ports()
         self._inbox = Inbox(self.store, self._advance)
         self.roster = Roster(
@@ -104,13 +109,32 @@ class Concentrator:
         await self.ports.serve(outputs)
         for output, entry in zip(outputs, settings.output, strict=True):
             output.change(entry)
+        for feed in self._feeds:
+            feed.change(settings.feed)
         self.outputs = outputs
-        self.aligned = [output for output in outputs if isinstance(output, AlignedOutput)]
+        self._list_outputs()
         await asyncio.gather(*map(self._client.remove, stale))
         self._inputs, self.settings = settings.input, settings
         self.roster.set_inputs(settings.input)
         for address in fresh_addresses:
             await self._client.add(address)
+
+    def open_feed(self, name: str, takes: Callable[[Source], bool] = lambda source: True) -> AlignedOutput:
+        """An output with no address, of every channel of the sources that it ``takes``, for a worker to tap."""
+        feed = AlignedOutput(self.settings.feed, self.store, self.timekeeper, lambda: None, name, takes)
+        if self._has_layout:
+            feed.update(self.roster.sources, time.monotonic_ns())
+        self._feeds.append(feed)
+        self._list_outputs()
+        return feed
+
+    def close_feed(self, feed: AlignedOutput) -> None:
+        self._feeds.remove(feed)
+        self._list_outputs()
+
+    def _list_outputs(self) -> None:
+        self._running = [*self.outputs, *self._feeds]  # Clients come before workers.
+        self.aligned = [output for output in self._running if isinstance(output, AlignedOutput)]
 
     def _new_output(self, settings: Output) -> AnyOutput:
         if settings.forward:
@@ -127,7 +151,7 @@ class Concentrator:
             self._update_layout(now)
         self._flush()
         self._arm(now + STALL // 4)  # Only a timer that is due can show a stall.
-        if len(self.aligned) < len(self.outputs):
+        if len(self.aligned) < len(self._running):
             return 1
         needed, released = MAX_READS, 0
         for output in self.aligned:
@@ -141,7 +165,7 @@ class Concentrator:
 
     def _flush(self) -> None:
         arrivals = self.store.take_arrivals()
-        for output in self.outputs:
+        for output in self._running:
             output.advance(arrivals, self._inbox.now, self._read_until)
 
     def _next_deadline(self) -> int | None:
@@ -204,7 +228,7 @@ class Concentrator:
         self._layout_due = None
         sources = self.roster.sources
         self._has_layout = any(source.member for source in sources)
-        for output in self.outputs:
+        for output in self._running:
             output.update(sources, now)
         # However often a source changes, planning takes at most a fifth of the time.
         finished = time.monotonic_ns()
@@ -214,6 +238,7 @@ class Concentrator:
         self._review(time.monotonic_ns())
         self.watch.check_load(time.monotonic(), time.thread_time())
         self.watch.report(self.roster.sources, self.aligned)
+        self.on_tick()
 
     def _review(self, now: int) -> None:
         self._reviewed, self._implausible = now, self.store.implausible
@@ -224,7 +249,7 @@ class Concentrator:
             self.watch.report_reference(next((source for source in sources if source.index == keeper.leader), None))
         if jumped:
             self.store.clear()
-            for output in self.outputs:
+            for output in self._running:
                 output.restart(now)
 
 

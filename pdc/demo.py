@@ -60,7 +60,7 @@ async def show(http: Address | None, duration: float | None) -> None:
         log.info("               and:  pdc status %s", host_and_port((demo.http.host, demo.http.port)))
         with open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1) as writer:
             tasks = [
-                asyncio.ensure_future(follow(demo.address, writer, duration, timeout=30)),
+                asyncio.ensure_future(follow([demo.address], writer, duration, timeout=30)),
                 asyncio.ensure_future(runner.first_exit(demo.processes)),
             ]
             try:

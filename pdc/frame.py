@@ -9,6 +9,7 @@ from typing import Any, overload
 import numpy as np
 import orjson
 
+from pdc.batches.shapes import rows_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
@@ -94,32 +95,23 @@ class Catalogue:
         )
 
 
-class Frame:
-    """One instant of one stream.
+class Measurements:
+    """What a frame and a window share.
 
     ``stat``, ``valid``, ``frequency`` and ``rocof`` follow ``stations``. ``magnitude``, ``angle`` and
-    ``phasors`` follow ``channels``. ``frame["NORTH"]`` is one PMU, and ``frame["NORTH", "VA"]`` one channel.
+    ``phasors`` follow ``channels``.
     """
 
     __slots__ = ("_batch", "_catalogue", "_row")
 
-    def __init__(self, catalogue: Catalogue, batch: Batch, row: int) -> None:
+    def __init__(self, catalogue: Catalogue, batch: Batch, row: int | slice) -> None:
         self._catalogue = catalogue
         self._batch = batch
         self._row = row
 
     @property
-    def time(self) -> np.datetime64:
-        """UTC, in nanoseconds."""
-        return np.datetime64(int(self._batch.time[self._row]), "ns")
-
-    @property
     def stream(self) -> int:
         return self._catalogue.config.idcode
-
-    @property
-    def time_quality(self) -> int:
-        return int(self._batch.time_quality[self._row])
 
     @property
     def ids(self) -> tuple[int, ...]:
@@ -181,20 +173,35 @@ class Frame:
     def __contains__(self, station: object) -> bool:
         return station in self.stations
 
+    def _column(self, array: np.ndarray) -> np.ndarray:
+        row: np.ndarray = array[self._row]
+        return row
+
+
+class Frame(Measurements):
+    """One instant. ``frame["NORTH"]`` is one PMU, and ``frame["NORTH", "VA"]`` one channel."""
+
+    __slots__ = ()
+    _row: int
+
+    @property
+    def time(self) -> np.datetime64:
+        """UTC, in nanoseconds."""
+        return np.datetime64(int(self._batch.time[self._row]), "ns")
+
+    @property
+    def time_quality(self) -> int:
+        return int(self._batch.time_quality[self._row])
+
     def record(self) -> dict[str, Any]:
         """The frame as ``--format jsonl`` prints it."""
-        batch, rows = self._batch, slice(self._row, self._row + 1)
-        one = Batch(batch.config, batch.time[rows], batch.time_quality[rows], batch.values.rows(rows))
+        one = rows_of(self._batch, slice(self._row, self._row + 1))
         record: dict[str, Any] = orjson.loads(self._catalogue.record_format.lines(one))
         return record
 
     def __repr__(self) -> str:
         time = iso_times(self._batch.time[self._row :][:1])[0]
         return f"<Frame {time} of stream {self.stream}: {plural(len(self.ids), 'PMU')}, {self.valid.sum()} valid>"
-
-    def _column(self, array: np.ndarray) -> np.ndarray:
-        row: np.ndarray = array[self._row]
-        return row
 
 
 def find(key: object, names: Sequence[object], what: str) -> int:

@@ -11,7 +11,6 @@ import numpy as np
 
 from pdc.diagnosis import implausible_values
 from pdc.frame import Catalogue, Frame
-from pdc.printing.styles import opened
 from pdc.status import percentiles
 from pdc.warmup import warm_decoder
 from protocol import runner
@@ -30,6 +29,7 @@ from protocol.c37118.status import (
     describe_time_quality,
 )
 from protocol.errors import InputError
+from protocol.formats.styles import opened
 from protocol.formats.text import describe_seconds, plural
 from protocol.transport.address import Address
 from protocol.transport.client import Client

@@ -1,4 +1,4 @@
-"""``pdc run`` as a process: the concentrator, its web port, and reloading on SIGHUP."""
+"""``pdc run`` as a process: the concentrator, its workers, and reloading on SIGHUP."""
 
 import asyncio
 import signal
@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from pdc.concentrator import Concentrator
 from pdc.settings import Concentration
+from pdc.workers.crew import Crew
 from protocol.errors import PhasornetError
 from protocol.formats.text import plural
 from protocol.log import log, throttle
@@ -16,26 +17,30 @@ from protocol.transport.tasks import background
 @asynccontextmanager
 async def running(settings: Concentration, load: Callable[[], Concentration]) -> AsyncIterator[None]:
     async with AsyncExitStack() as stack:
-        pdc = await stack.enter_async_context(Concentrator(settings))
-        if settings.http:
-            from pdc.web.server import serve_http
-
-            await stack.enter_async_context(serve_http(settings.http, pdc))
+        pdc = Concentrator(settings)
+        # The crew outlasts the concentrator, so that it passes on the last slots.
+        crew = await stack.enter_async_context(Crew(pdc))
+        orders = crew.orders(settings)
+        await stack.enter_async_context(pdc)
+        await crew.employ(orders)
         if hasattr(signal, "SIGHUP"):
             hung_up = asyncio.Event()
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
-            await stack.enter_async_context(background(_reload_on(hung_up, pdc, load)))
+            await stack.enter_async_context(background(_reload_on(hung_up, pdc, crew, load)))
         stack.callback(_log_totals, pdc)
         yield
 
 
-async def _reload_on(hung_up: asyncio.Event, pdc: Concentrator, load: Callable[[], Concentration]) -> None:
+async def _reload_on(hung_up: asyncio.Event, pdc: Concentrator, crew: Crew, load: Callable[[], Concentration]) -> None:
     while True:
         await hung_up.wait()
         hung_up.clear()
         throttle.forget()  # The operator is waiting for an answer, even the same one again.
         try:
-            await pdc.reload(await asyncio.to_thread(load))
+            settings = await asyncio.to_thread(load)
+            orders = crew.orders(settings)
+            await pdc.reload(settings)
+            await crew.employ(orders)
         except PhasornetError as error:
             log.error(
                 "the settings were not reloaded, and the old ones stay in force: %s",

@@ -1,16 +1,18 @@
 """The settings of ``pdc run``."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from pdc.alignment.store import MAX_RATE
+from pdc.monitor.settings import Monitoring
 from protocol.errors import InputError
-from protocol.formats.settings import Lower, Many, Settings, load
-from protocol.transport.address import Address, parse_endpoint, parse_ids, parse_output, parse_source
-from protocol.transport.fields import Idcode, Name, OutputUrl, SourceUrl
+from protocol.formats.settings import File, Lower, Many, Settings, load
+from protocol.transport.address import Address, parse_endpoint, parse_output, parse_source
+from protocol.transport.fields import Idcode, Ids, Name, SourceUrl, url_validator
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:4714/1"
 MAX_SOURCES = 20_000
@@ -22,10 +24,8 @@ Notice = Annotated[float, Field(ge=0, le=3600)]
 FullScale = Annotated[float, Field(ge=1, le=5e6)]
 
 
-def _ids(value: object) -> object:
-    """Ids as a list, as text such as "1-20,25", or a list of both."""
-    items = value if isinstance(value, list) else [value]
-    return [idcode for item in items for idcode in (parse_ids(item) if isinstance(item, str) else [item])]
+_parse_output = partial(parse_output, brokers=("mqtt", "mqtts"))
+OutputUrl = Annotated[Address, url_validator(_parse_output)]
 
 
 def _rate(rate: int) -> int:
@@ -61,7 +61,7 @@ class Input(Settings):
 
 class Output(Settings):
     url: Many[OutputUrl]
-    pmus: Annotated[list[int], BeforeValidator(_ids)] | None = None
+    pmus: Ids | None = None
     channels: Many[Name] | None = None
     rename: dict[str, Name] = {}
     format: Lower[Literal["float", "integer"]] = "float"
@@ -84,7 +84,9 @@ class Output(Settings):
         if self.forward:
             if extra := self.model_fields_set - {"url", "forward", "pmus"}:
                 raise ValueError(f"a forwarding output passes frames on as they are, so it has no {min(extra)!r}")
-        elif len({address.ids[:1] or (1,) for address in self.url}) > 1:
+            if self.ports != self.url:
+                raise ValueError("a broker takes aligned frames, so its output cannot forward")
+        elif len({address.ids[:1] or (1,) for address in self.ports}) > 1:
             raise ValueError("the addresses of one output need the same IDCODE")
         if self.format == "integer" and not (self.max_voltage and self.max_current):
             raise ValueError("integer phasors need a scale: set max_voltage and max_current")
@@ -92,17 +94,44 @@ class Output(Settings):
 
     @property
     def first_idcode(self) -> int:
-        return (self.url[0].ids or (1,))[0]
+        return next((address.ids[0] for address in self.url if address.ids), 1)
+
+    @property
+    def ports(self) -> list[Address]:
+        """The addresses that speak C37.118."""
+        return [address for address in self.url if not address.broker]
 
 
-class Concentration(Settings):
+class Concentration(Monitoring):
     wait: Wait = 0.1
     wait_from: WaitFrom = "arrival"
     notice: Notice = 2.0
     clock_tolerance: Annotated[float, Field(ge=0.5, le=600)] = 5.0
     http: Annotated[Address, BeforeValidator(parse_endpoint)] | None = None
+    http_hosts: Annotated[Many[Name], Field(max_length=100)] = []
+    http_token_file: File | None = None
     input: Annotated[Many[Input], Field(max_length=MAX_SOURCES)] = []
     output: Annotated[Many[Output], Field(max_length=MAX_OUTPUTS)] = []
+
+    @property
+    def brokers(self) -> list[Address]:
+        return [address for output in self.output for address in output.url if address.broker]
+
+    @property
+    def monitoring(self) -> Monitoring:
+        return Monitoring.model_construct(**{name: getattr(self, name) for name in Monitoring.model_fields})
+
+    @property
+    def is_monitored(self) -> bool:
+        """Whether anything asks for events."""
+        has_mqtt = any(address.scheme.startswith("mqtt") for address in self.brokers)
+        return bool(self.http or has_mqtt or self.model_fields_set & Monitoring.model_fields.keys())
+
+    @property
+    def feed(self) -> Output:
+        """How frames are aligned for the workers: with the longest wait that any output has."""
+        longest = max((each for each in self.output if not each.forward), key=lambda each: each.wait, default=self)
+        return Output.model_construct(url=[], wait=longest.wait, wait_from=longest.wait_from, notice=0)
 
 
 def load_concentration(
@@ -118,7 +147,7 @@ def load_concentration(
     inputs = [Input(url=parse_source(url)) for url in connect] if connect else settings.input
     outputs = settings.output
     if serve or not outputs:
-        outputs = _outputs_at([parse_output(url) for url in serve or [DEFAULT_ADDRESS]], outputs)
+        outputs = _outputs_at([_parse_output(url) for url in serve or [DEFAULT_ADDRESS]], outputs)
     if not inputs:
         raise InputError(
             f"{place}there is no source: give --connect tcp://HOST:4712/IDCODE, or an [[input]] in a settings file"
@@ -131,6 +160,10 @@ def load_concentration(
         if str(address) in seen:
             raise InputError(f"{place}{address} is listed twice as a source")
         seen.add(str(address))
+    outputs = [each for output in outputs for each in _by_rate(output)]
+    published = [address.endpoint for output in outputs for address in output.url if address.broker]
+    if twice := next((endpoint for endpoint in published if published.count(endpoint) > 1), None):
+        raise InputError(f"{place}{twice} is listed twice as an output")
     forced = {key for key, value in flags.items() if value is not None}
     for number, output in enumerate(outputs):
         inherited = {"wait", "wait_from", "notice"} - (output.model_fields_set - forced)
@@ -146,6 +179,16 @@ def _outputs_at(addresses: list[Address], listed: list[Output]) -> list[Output]:
     if len(listed) == 1:
         return [listed[0].model_copy(update={"url": group}) for group in groups.values()]
     return [Output(url=group) for group in groups.values()]
+
+
+def _by_rate(output: Output) -> list[Output]:
+    """A broker's address with a rate of its own is an output of its own."""
+    groups: dict[int | None, list[Address]] = {}
+    for address in output.url:
+        groups.setdefault((address.broker and address.broker.rate) or output.rate, []).append(address)
+    if list(groups) == [output.rate]:
+        return [output]
+    return [output.model_copy(update={"url": group, "rate": rate}) for rate, group in groups.items()]
 
 
 def _split(entry: Input) -> list[Input]:

@@ -2,12 +2,12 @@
 
 import math
 import time
-from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pdc.alignment.tables import COUNTERS, DELAY_HISTORY, NEVER
+from pdc.alignment.tables import COUNTERS, DELAY_HISTORY
 from pdc.concentrator import AnyOutput, Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
@@ -21,50 +21,60 @@ _WAIT_MARGIN = 0.02
 
 
 class Snapshot:
-    """Taken on the loop, quickly. ``report`` does the sorting, and can run in another thread."""
+    """Taken on the concentrator's loop, quickly. ``report`` does the sorting, and runs in a worker."""
 
-    def __init__(self, pdc: Concentrator) -> None:
-        self._sources = list(pdc.roster.sources)
-        self._rows = pdc.store.sources[[source.index for source in self._sources]]
-        self._delays: Singles = pdc.store.memory.delays
-        aligned = [output for output in pdc.outputs if isinstance(output, AlignedOutput)]
-        self._lost = {name: [output.aligner.counts(name) for output in aligned] for name in ("missing", "late")}
-        leader = next((source.url for source in self._sources if source.index == pdc.timekeeper.leader), "host")
+    def __init__(self, pdc: Concentrator, workers: Sequence[dict[str, Any]] = ()) -> None:
+        sources, states = pdc.roster.sources, pdc.store.states()
+        self._indexes = [source.index for source in sources]
+        self._sources = [_source(source, states) for source in sources]
+        self._rows = pdc.store.sources[self._indexes]
+        self._delays: Singles = pdc.store.memory.delays[self._indexes]
+        self._lost = {name: [output.aligner.counts(name) for output in pdc.aligned] for name in ("missing", "late")}
+        leader = next((source.url for source in sources if source.index == pdc.timekeeper.leader), "host")
         self._overall = {
             "uptime": round((time.monotonic_ns() - pdc.started) / SECOND, 1),
             "time_reference": leader,
             "stalls": pdc.stalls,
             "overloaded": round(pdc.watch.overloaded, 1),
             "outputs": [_output(pdc, output) for output in pdc.outputs],
+            "workers": list(workers),
             "ports": [{"url": url, **_faults(faults.counts)} for url, faults in pdc.roster.port_faults.items()],
         }
 
     def report(self) -> dict[str, Any]:
         names = self._rows.dtype.names or ()
         rows = [dict(zip(names, row, strict=True)) for row in self._rows.tolist()]
-        sources = [self._source(source, row) for source, row in zip(self._sources, rows, strict=True)]
+        sources = list(map(self._complete, self._sources, self._indexes, rows, self._delays))
         return {"sources": sources, "suggested_wait": _suggested_wait(sources), **self._overall}
 
-    def _source(self, source: Source, row: dict[str, int]) -> dict[str, Any]:
-        member, received = source.member, row["received"]
-        delays = self._delays[source.index, : min(received, DELAY_HISTORY)]
+    def _complete(self, source: dict[str, Any], index: int, row: dict[str, int], history: Singles) -> dict[str, Any]:
+        received = row["received"]
+        delays = history[: min(received, DELAY_HISTORY)]
         latest = delays.take(range(received - min(received, _LATEST), received), mode="wrap") if received else delays
         return {
-            "id": source.idcode,
-            "url": source.url,
-            "pmus": [{"id": pmu.idcode, "station": pmu.station} for pmu in (member.config.pmus if member else ())],
-            "rate": member.config.rate if member else None,
-            "state": _state(source, row),
-            "reason": source.reason or None,
+            **{name: value for name, value in source.items() if name != "faults"},
             "by_arrival": bool(row["by_arrival"]),
             **{name: row[name] for name in COUNTERS},
             # Each output counts for itself. The source's figure is that of the output that lost most.
-            **{name: max((counts[source.index] for counts in each), default=0) for name, each in self._lost.items()},
-            **_faults(source.faults.counts),
-            "reconnections": max(source.connections - 1, 0),
+            **{name: max((counts[index] for counts in each), default=0) for name, each in self._lost.items()},
+            **_faults(source["faults"]),
             "delay": percentiles(delays),
             "clock_offset": -round(float(latest.min()), 6) if received else None,
         }
+
+
+def _source(source: Source, states: list[str]) -> dict[str, Any]:
+    member = source.member
+    return {
+        "id": source.idcode,
+        "url": source.url,
+        "pmus": [{"id": pmu.idcode, "station": pmu.station} for pmu in (member.config.pmus if member else ())],
+        "rate": member.config.rate if member else None,
+        "state": source.state(states),
+        "reason": source.reason or None,
+        "reconnections": max(source.connections - 1, 0),
+        "faults": dict(source.faults.counts),
+    }
 
 
 def percentiles(delays: np.ndarray) -> dict[str, float] | None:
@@ -76,16 +86,8 @@ def percentiles(delays: np.ndarray) -> dict[str, float] | None:
     }
 
 
-def _faults(counts: Counter[Fault]) -> dict[str, int]:
-    return {fault.value: counts[fault] for fault in Fault}
-
-
-def _state(source: Source, row: dict[str, int]) -> str:
-    if not source.connected:
-        return "down" if source.reason else "connecting"
-    if not row["awaited"] or row["heard"] == NEVER:
-        return "silent"
-    return "streaming" if row["plausible"] else "bad_clock"
+def _faults(counts: Mapping[Fault, int]) -> dict[str, int]:
+    return {fault.value: counts.get(fault, 0) for fault in Fault}
 
 
 def _output(pdc: Concentrator, output: AnyOutput) -> dict[str, Any]:

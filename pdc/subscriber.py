@@ -1,28 +1,48 @@
-"""Receive decoded batches from a PMU or a PDC, reconnecting, and noticing gaps."""
+"""Receive decoded batches from PMUs, PDCs and brokers, reconnecting, and noticing gaps."""
 
 import asyncio
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
+from pathlib import Path
 
+from pdc.batches.choice import Choice
+from pdc.batches.joiner import Joiner
+from pdc.batches.shapes import PerConfig, Reshaper
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.frames import FrameType
 from protocol.c37118.receiver import ConfigFrame, DataFrame, Event
 from protocol.c37118.slots import SECOND, per_second
-from protocol.errors import NetworkError
+from protocol.errors import InputError, NetworkError, PhasornetError
 from protocol.formats.text import plural
 from protocol.log import log
-from protocol.transport.address import Address
+from protocol.transport.address import Address, parse_source
 from protocol.transport.client import Client
 from protocol.transport.link import Link, Sink
+from protocol.transport.tasks import background
 
 _LONGEST_GAP = 86400 * SECOND  # Beyond it a clock has jumped, and nothing was lost.
+
+Key = tuple[int, int]
+"""A stream: the position of its address, and its own among that address's."""
+
+
+def parse_sources(urls: str | Sequence[str]) -> list[Address]:
+    addresses = [parse_source(url, Path(), ("mqtt", "mqtts")) for url in ([urls] if isinstance(urls, str) else urls)]
+    if not addresses or len(set(map(str, addresses))) < len(addresses):
+        raise InputError("give one or more addresses, each once")
+    return addresses
 
 
 @dataclass
 class _Progress:
-    decoder: Decoder
+    config: StreamConfig
+    chosen: Reshaper
+    decoders: PerConfig[Decoder]
     newest: int | None = None
     holes: int = 0
 
@@ -30,56 +50,82 @@ class _Progress:
 class Subscriber(Sink):
     def __init__(
         self,
-        address: Address,
+        addresses: Sequence[Address],
         on_batch: Callable[[Batch], None],
         on_config: Callable[[StreamConfig], None] = lambda config: None,
+        *,
+        choice: Choice | None = None,
+        join: bool = False,
     ) -> None:
         self.frames = 0
-        self._address = address
+        self.name = ", ".join(map(str, addresses))
+        self.expected = sum(max(len(address.ids), 1) for address in addresses)
+        """How many streams there should be."""
+        self._addresses = addresses
+        self._places = {each: (n, i) for n, address in enumerate(addresses) for i, each in enumerate(address.each())}
         self._on_batch = on_batch
         self._on_config = on_config
-        self._streams: dict[int, _Progress] = {}
-        self._reason = ""
+        self._choice = choice or Choice()
+        is_open = any(address.is_open and not address.ids for address in addresses)
+        self._joiner = Joiner(None if is_open else self.expected) if join and (is_open or self.expected > 1) else None
+        self._streams: dict[Key, _Progress] = {}
+        self._reasons: list[Callable[[], str]] = []
+        self._reason = self._unmatched = ""
+        self._has_choice = self._changed = False
         self._failure: asyncio.Future[None] | None = None
 
     @property
     def missed(self) -> int:
-        """Frames that the time stamps show to be missing."""
-        return sum(progress.holes for progress in list(self._streams.values()))
+        """Frames that the time stamps show to be missing, and those that could not be joined."""
+        holes = sum(progress.holes for progress in list(self._streams.values()))
+        return holes + (self._joiner.dropped if self._joiner else 0)
 
     async def run(self, timeout: float | None) -> None:
         """Receive until cancelled. Raises if no stream has answered in ``timeout`` seconds, or a callback fails."""
         self._failure = asyncio.get_running_loop().create_future()
-        async with Client(self) as client:
-            for address in self._address.each():
-                await client.add(address)
-            await asyncio.wait([self._failure], timeout=None if self._address.listens else timeout)
-            if not self._streams and not self._failure.done():
+        async with Client(self) as client, AsyncExitStack() as stack:
+            for address, (number, _) in self._places.items():
+                if address.scheme.startswith("mqtt"):
+                    from pdc.brokers.mqtt_input import MqttReader
+
+                    reader = MqttReader(address, partial(self._from_mqtt, number), partial(self.failed, address))
+                    self._reasons.append(partial(getattr, reader, "reason"))
+                    await stack.enter_async_context(background(reader.run(), self._fail))
+                else:
+                    await client.add(address)
+            listens = any(address.listens for address in self._addresses)
+            await asyncio.wait([self._failure], timeout=None if listens else timeout)
+            if not self._has_choice and not self._failure.done():
                 raise self.no_data()
             await self._failure
 
-    def no_data(self) -> NetworkError:
-        return NetworkError(f"no data from {self._address}: {self._reason or 'nothing has arrived'}")
+    def no_data(self) -> PhasornetError:
+        if self._streams and not self._has_choice:
+            return InputError(f"{self.name}: {self._choice.unmatched(p.config for p in self._streams.values())}")
+        reason = next(filter(None, (reason() for reason in self._reasons)), self._reason)
+        return NetworkError(f"no data from {self.name}: {reason or 'nothing has arrived'}")
 
     def deliver(self, link: Link, events: list[Event]) -> None:
-        if self._failure and self._failure.done():
-            return
-        try:
+        number, place = self._places[link.address]
+        key, name = (number, link.idcode if link.address.is_open else place), f"{link.address.endpoint}/{link.idcode}"
+        with self._guard():
             for _, group in groupby(events, key=lambda event: isinstance(event, DataFrame) and id(event.config)):
                 run = list(group)
                 if isinstance(run[0], DataFrame):
-                    decoder = self._progress(link, run[0].config).decoder
-                    self._receive(
-                        link,
-                        decoder.decode(b"".join(event.raw for event in run if isinstance(event, DataFrame))),
-                    )
+                    decoder = self._progress(key, run[0].config).decoders(run[0].config)
+                    self._receive(key, name, decoder.decode(b"".join(e.raw for e in run if isinstance(e, DataFrame))))
                 for event in run:
                     if isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
-                        self._progress(link, event.config)
-        except Exception as error:  # A full disk or a closed pipe is not the connection's fault.
-            if not self._failure:
-                raise
-            self._failure.set_exception(error)
+                        self._progress(key, event.config)
+
+    def tick(self) -> None:
+        with self._guard():
+            self._release()
+        if self._changed:
+            before, self._changed = self._unmatched, False
+            self._unmatched = self._choice.unmatched(progress.config for progress in self._streams.values())
+            if self._has_choice and self._unmatched not in ("", before):
+                log.warning("%s: %s", self.name, self._unmatched)
 
     def closed(self, link: Link) -> None:
         if link.closed_by_us and not self._reason:
@@ -89,25 +135,60 @@ class Subscriber(Sink):
         self._reason = reason
         log.warning("%s: %s; trying again", address, reason)
 
-    def _progress(self, link: Link, config: StreamConfig) -> _Progress:
-        progress = self._streams.get(link.idcode)
-        if progress is None or progress.decoder.config is not config:
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        """A full disk or a closed pipe is not the connection's fault."""
+        try:
+            yield
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: BaseException) -> None:
+        if not self._failure:
+            raise error
+        if not self._failure.done():
+            self._failure.set_exception(error)
+
+    def _from_mqtt(self, number: int, batch: Batch, place: int) -> None:
+        with self._guard():
+            self._progress((number, place), batch.config)
+            self._receive((number, place), f"{self._addresses[number]}{f'/pmu/{place}' * bool(place)}", batch)
+
+    def _progress(self, key: Key, config: StreamConfig) -> _Progress:
+        progress = self._streams.get(key)
+        if progress is None or progress.config is not config:
             if progress is None:
-                progress = self._streams[link.idcode] = _Progress(Decoder(config))
-            elif config.rate != progress.decoder.config.rate:
+                progress = self._streams[key] = _Progress(config, Reshaper(self._choice.of), PerConfig(Decoder))
+            elif config.rate != progress.config.rate:
                 progress.newest = None
-            progress.decoder = Decoder(config)
-            self._on_config(config)
+            progress.config, self._changed = config, True
+            chosen = progress.chosen.config(config)
+            self._has_choice |= bool(chosen.pmus) or not config.pmus
+            self._on_config(chosen)
         return progress
 
-    def _receive(self, link: Link, batch: Batch) -> None:
-        progress, rate = self._streams[link.idcode], per_second(batch.config.rate) if batch.config.rate else 0
-        for time in batch.time.tolist():
-            step = 0 if progress.newest is None else time - progress.newest
+    def _receive(self, key: Key, name: str, batch: Batch) -> None:
+        if self._failure and self._failure.done():
+            return
+        progress, rate = self._streams[key], per_second(batch.config.rate) if batch.config.rate else 0
+        for stamp in batch.time.tolist():
+            step = 0 if progress.newest is None else stamp - progress.newest
             if step >= 0 or step < -SECOND:
-                progress.newest = time
+                progress.newest = stamp
             if (lost := round(step * rate / SECOND) - 1) > 0 and step < _LONGEST_GAP:
                 progress.holes += lost
-                log.warning("%s: a gap of %s", f"{link.address.endpoint}/{link.idcode}", plural(lost, "frame"))
-        self.frames += len(batch.time)
-        self._on_batch(batch)
+                log.warning("%s: a gap of %s", name, plural(lost, "frame"))
+        if self._joiner:
+            self._joiner.add(key, name, progress.chosen(batch), time.time_ns())
+            self._release()
+        else:
+            self._pass_on(progress.chosen(batch))
+
+    def _release(self) -> None:
+        for batch in self._joiner.release(time.time_ns()) if self._joiner else ():
+            self._pass_on(batch)
+
+    def _pass_on(self, batch: Batch) -> None:
+        if batch.config.pmus:
+            self.frames += len(batch.time)
+            self._on_batch(batch)

@@ -8,18 +8,23 @@ import asyncio
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Self
 
+from pdc.batches.choice import Channels, Choice, Pmus
+from pdc.batches.shapes import PerConfig, rows_of
+from pdc.batches.windows import Windower
 from pdc.frame import Catalogue, Frame
-from pdc.subscriber import Subscriber
+from pdc.subscriber import Subscriber, parse_sources
 from pdc.warmup import warm_decoder
+from pdc.window import Window
 from protocol.c37118.decoder import Batch
+from protocol.errors import InputError, NetworkError
 from protocol.log import log
 from protocol.runner import new_loop
-from protocol.transport.address import Address, parse_source
+from protocol.transport.address import Address
 
 MAX_QUEUED_BYTES = 256 * 2**20
 """Frames waiting for the caller: about 25 s of 1,000 PMUs. Past it the oldest are dropped, and counted."""
@@ -29,24 +34,22 @@ _FRAME_OVERHEAD = 1500
 class _Feed:
     """The thread's half. It does not refer to the subscription, which can so be collected and close it."""
 
-    def __init__(self, address: Address, timeout: float | None) -> None:
-        self.subscriber = Subscriber(address, self._queue)
+    def __init__(self, addresses: list[Address], choice: Choice, join: bool, timeout: float | None) -> None:
+        self.subscriber = Subscriber(addresses, self._queue, choice=choice, join=join)
         self.dropped = 0
         self.changed = threading.Condition()
         self.wakers: list[Callable[[], object]] = []
         self.ended = False
-        self._address = address
         self._error: BaseException | None = None
-        self._frames: deque[tuple[Frame, int]] = deque()
+        self._frames: deque[tuple[Batch, int]] = deque()
         self._size = 0
-        self._catalogues: dict[int, Catalogue] = {}
         self._cancel: Callable[[], object] = lambda: None
         self.thread = threading.Thread(
-            target=self._run, args=(timeout,), name=f"subscription to {address}", daemon=True
+            target=self._run, args=(timeout,), name=f"subscription to {self.subscriber.name}", daemon=True
         )
         self.thread.start()
 
-    def take(self) -> Frame | None:
+    def take(self) -> Batch | None:
         """Call it with ``changed`` held."""
         if self._frames:
             frame, size = self._frames.popleft()
@@ -84,21 +87,18 @@ class _Feed:
             self._notify()
 
     def _queue(self, batch: Batch) -> None:
-        config = batch.config
-        if config.idcode not in self._catalogues or self._catalogues[config.idcode].config is not config:
-            self._catalogues[config.idcode] = Catalogue(config)
-        size = _FRAME_OVERHEAD + 4 * config.data_size // 2
+        size = _FRAME_OVERHEAD + 2 * batch.config.data_size
         with self.changed:
             if self.ended:
                 return
-            self._frames += [
-                (Frame(self._catalogues[config.idcode], batch, row), size) for row in range(len(batch.time))
-            ]
+            self._frames += [(rows_of(batch, slice(row, row + 1)), size) for row in range(len(batch.time))]
             self._size += size * len(batch.time)
             while self._size > MAX_QUEUED_BYTES:
                 self.take()
                 self.dropped += 1
-                log.warning("%s: the program reads too slowly, so the oldest frames are being dropped", self._address)
+                log.warning(
+                    "%s: the program reads too slowly, so the oldest frames are being dropped", self.subscriber.name
+                )
             self._notify()
 
     def _notify(self) -> None:
@@ -111,14 +111,28 @@ class _Feed:
 class Subscription:
     """Iterate over it, with ``for`` or ``async for``. It ends when closed, or when nothing refers to it."""
 
-    def __init__(self, url: str, timeout: float | None) -> None:
-        self._feed = _Feed(parse_source(url), timeout)
+    def __init__(self, feed: _Feed, *, is_one_stream: bool) -> None:
+        self._feed = feed
+        self._is_one_stream = is_one_stream
+        self._catalogues = PerConfig(Catalogue)
         weakref.finalize(self, self._feed.stop)
 
     @property
     def missed(self) -> int:
         """Frames that never came, judging by the time stamps, and those dropped because the caller was too slow."""
         return self._feed.subscriber.missed + self._feed.dropped
+
+    def windows(self, seconds: float, step: float | None = None) -> "Windows":
+        """The frames as windows of ``seconds``, each ``step`` after the last; by default, end to end."""
+        if not self._is_one_stream:
+            raise InputError("a window is of one stream, so windows need join=True")
+        return Windows(self, Windower(seconds, seconds if step is None else step))
+
+    def window(self, seconds: float) -> Window:
+        """The next ``seconds`` of frames, starting with any that are waiting."""
+        for window in self.windows(seconds):
+            return window
+        raise NetworkError("the subscription is closed")
 
     def close(self) -> None:
         self._feed.stop()
@@ -128,6 +142,10 @@ class Subscription:
         return self
 
     def __next__(self) -> Frame:
+        batch = self._take()
+        return Frame(self._catalogues(batch.config), batch, 0)
+
+    def _take(self) -> Batch:
         feed = self._feed
         with feed.changed:
             while (frame := feed.take()) is None:
@@ -140,6 +158,10 @@ class Subscription:
         return self
 
     async def __anext__(self) -> Frame:
+        batch = await self._await()
+        return Frame(self._catalogues(batch.config), batch, 0)
+
+    async def _await(self) -> Batch:
         feed = self._feed
         while True:
             arrived = asyncio.Event()
@@ -169,10 +191,51 @@ class Subscription:
         await asyncio.to_thread(self.close)
 
 
-def subscribe(url: str, *, timeout: float | None = 10.0) -> Subscription:
-    """The frames of a PMU or a PDC, such as ``tcp://127.0.0.1:4714/1``.
+class Windows:
+    """Iterate over it, with ``for`` or ``async for``."""
+
+    def __init__(self, subscription: Subscription, windower: Windower) -> None:
+        self._subscription = subscription
+        self._windower = windower
+        self._ready: deque[Batch] = deque()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Window:
+        while not self._ready:
+            self._ready += self._windower.add(self._subscription._take())
+        return self._window()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Window:
+        while not self._ready:
+            self._ready += self._windower.add(await self._subscription._await())
+        return self._window()
+
+    def _window(self) -> Window:
+        batch = self._ready.popleft()
+        return Window(self._subscription._catalogues(batch.config), batch)
+
+
+def subscribe(
+    url: str | Sequence[str],
+    *,
+    pmus: Pmus = None,
+    channels: Channels = None,
+    join: bool = True,
+    timeout: float | None = 10.0,
+) -> Subscription:
+    """The frames of a PMU, a PDC or a broker, such as ``tcp://127.0.0.1:4714/1``.
+
+    A range of streams, or a list of addresses, is joined into one frame for each instant, unless ``join`` is off.
+    ``pmus`` are ids, ranges such as ``"1-20"``, or stations. Stations and ``channels`` may be patterns: ``"V*"``.
 
     Iterating raises ``protocol.NetworkError`` if nothing answers in the first ``timeout`` seconds.
     After that a lost connection is logged and dialled again.
     """
-    return Subscription(url, timeout)
+    addresses = parse_sources(url)
+    feed = _Feed(addresses, Choice(pmus, channels), join, timeout)
+    return Subscription(feed, is_one_stream=join or feed.subscriber.expected == 1)

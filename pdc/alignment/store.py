@@ -31,6 +31,7 @@ MAX_RING_BYTES = 256 * 2**20
 """For one source. The largest possible frame at 240 frames/s needs half of it."""
 MAX_STORE_BYTES = 4 * 2**30
 """For all sources. 1,000 ordinary PMUs at 60 frames/s need 50 MB."""
+_STATES = ("silent", "bad_clock", "streaming")
 
 
 class Store:
@@ -136,6 +137,12 @@ class Store:
         """The source and slot of each frame filed since the last call. Use it before the next frame comes."""
         count, self._arrived = self._arrived, 0
         return self._arrivals[:count]
+
+    def states(self) -> list[str]:
+        """For each index, how its source's frames are coming."""
+        table = self.sources
+        silent = (table["awaited"] == 0) | (table["heard"] == NEVER)
+        return [_STATES[code] for code in np.where(silent, 0, 1 + (table["plausible"] != 0)).tolist()]
 
     def frame(self, index: int, slot: int) -> bytes | None:
         source = self.sources[index]

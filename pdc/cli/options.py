@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from pdc.printing.styles import FrameStyle, ReportStyle
+from protocol.formats.styles import FrameStyle, ReportStyle
 
 FrameFormat = Annotated[
     FrameStyle | None,
@@ -17,3 +17,9 @@ ReportFormat = Annotated[
 ]
 FrameOutput = Annotated[Path | None, Option(metavar="FILE", help="Write a .jsonl, .csv or .txt file instead.")]
 ReportOutput = Annotated[Path | None, Option(metavar="FILE", help="Write a .json or .txt file instead.")]
+PmuChoice = Annotated[
+    list[str] | None, Option(metavar="ID|STATION", help="Only these PMUs: 7, 1-20 or 'NORTH*'; may be repeated.")
+]
+ChannelChoice = Annotated[
+    list[str] | None, Option(metavar="NAME", help="Only these channels: V1, 'I*' or 7/VA; may be repeated.")
+]

@@ -15,13 +15,18 @@ def run(
     ] = None,
     serve: Annotated[
         list[str] | None,
-        Option(metavar="URL", help="An output; may be repeated.  [default: tcp://127.0.0.1:4714/1]"),
+        Option(
+            metavar="URL",
+            help="An output, such as mqtt://HOST/PREFIX; may be repeated.  [default: tcp://127.0.0.1:4714/1]",
+        ),
     ] = None,
     wait: Annotated[
         float | None,
         Option(metavar="SECONDS", help="How long a slot waits after its first arrival.  [default: 0.1]"),
     ] = None,
-    http: Annotated[str | None, Option(metavar="HOST:PORT", help="Serve statistics, for `pdc status`.")] = None,
+    http: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Serve the dashboard, metrics and `pdc status`.")
+    ] = None,
     duration: Duration = None,
 ) -> None:
     """Run the concentrator. It aligns the sources by UTC and republishes them. SIGHUP reloads the settings."""

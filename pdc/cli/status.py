@@ -12,8 +12,9 @@ def status(
     output: ReportOutput = None,
 ) -> None:
     """Show a running concentrator's health. It covers each source and output, and suggests a wait."""
-    from pdc.printing.reports import report_writer, status_tables
+    from pdc.printing.reports import status_tables
     from pdc.web.client import fetch_status
+    from protocol.formats.reports import report_writer
     from protocol.transport.address import parse_endpoint
 
     report = fetch_status(parse_endpoint(http or where))

@@ -2,12 +2,18 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pdc.cli.options import FrameFormat, FrameOutput
+from pdc.cli.options import ChannelChoice, FrameFormat, FrameOutput, PmuChoice
 from protocol.console import Duration, positive
 
 
 def subscribe(
-    url: Annotated[str, Argument(metavar="URL", help="A PDC or a PMU.")] = "tcp://127.0.0.1:4714/1",
+    urls: Annotated[
+        list[str] | None,
+        Argument(metavar="[URL]...", help="A PDC, a PMU or a broker.  [default: tcp://127.0.0.1:4714/1]"),
+    ] = None,
+    pmu: PmuChoice = None,
+    channel: ChannelChoice = None,
+    join: Annotated[bool, Option("--join", help="Print one frame for each instant of all the streams.")] = False,
     style: FrameFormat = None,
     output: FrameOutput = None,
     duration: Duration = None,
@@ -19,14 +25,16 @@ def subscribe(
     from protocol import runner
 
     runner.exit_on_signal()
+    from pdc.batches.choice import Choice
     from pdc.printing.follow import follow
     from pdc.printing.writers import open_writer
+    from pdc.settings import DEFAULT_ADDRESS
+    from pdc.subscriber import parse_sources
     from pdc.warmup import warm_decoder
-    from protocol.transport.address import parse_source
 
-    address = parse_source(url)
-    runner.raise_file_limit(len(address.ids))
+    addresses, choice = parse_sources(urls or DEFAULT_ADDRESS), Choice(pmu, channel)
+    runner.raise_file_limit(sum(len(address.ids) for address in addresses))
     with runner.compiling():
         warm_decoder()
-    with open_writer(style, output, live=str(address)) as writer:
-        runner.run(follow(address, writer, duration, timeout))
+    with open_writer(style, output, live=", ".join(map(str, addresses))) as writer:
+        runner.run(follow(addresses, writer, duration, timeout, choice=choice, join=join))

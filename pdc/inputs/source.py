@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import replace
-from fnmatch import fnmatchcase
 
 from pdc.alignment.aligner import Member
 from pdc.alignment.store import Store
+from pdc.batches.choice import matches
 from pdc.settings import Input
 from protocol.c37118.config import (
     CALIBRATED_ANGLE,
@@ -46,6 +46,10 @@ class Source:
     @property
     def connected(self) -> bool:
         return self.owner is not None
+
+    def state(self, states: list[str]) -> str:
+        """``states`` are the store's."""
+        return states[self.index] if self.owner else "down" if self.reason else "connecting"
 
     def configure(self, config: StreamConfig) -> None:
         by_arrival, deviation = self.settings.place == "arrival", self.settings.frequency == "deviation"
@@ -98,9 +102,3 @@ class Source:
             idcode=self.settings.remap.get(pmu.idcode, pmu.idcode),
             phasors=tuple(map(adjusted, pmu.phasors)),
         )
-
-
-def matches(name: str, pattern: str) -> bool:
-    """A name, or a shell pattern such as ``V*``, in any letter case."""
-    name, pattern = name.casefold(), pattern.strip().casefold()
-    return name == pattern or fnmatchcase(name, pattern)

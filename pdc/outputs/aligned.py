@@ -14,9 +14,9 @@ from pdc.alignment.aligner import TIME_BASE, Aligner
 from pdc.alignment.store import Store
 from pdc.alignment.tables import DELAY_HISTORY
 from pdc.alignment.timekeeper import Timekeeper
+from pdc.batches.selection import Keys, Selection
 from pdc.inputs.source import Source
 from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
-from pdc.outputs.selection import Keys, Selection
 from pdc.settings import Output
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.encoder import Encoder
@@ -30,11 +30,23 @@ from protocol.transport.stream import Stream
 
 
 class AlignedOutput:
-    def __init__(self, settings: Output, store: Store, timekeeper: Timekeeper, on_streams: Callable[[], None]) -> None:
-        """``on_streams`` is called when streams have come or gone."""
+    def __init__(
+        self,
+        settings: Output,
+        store: Store,
+        timekeeper: Timekeeper,
+        on_streams: Callable[[], None],
+        name: str = "",
+        takes: Callable[[Source], bool] = lambda source: True,
+    ) -> None:
+        """``on_streams`` is called when streams have come or gone. An output with no address needs a ``name``."""
         self._on_streams = on_streams
+        self._takes = takes
         self.settings = settings
-        self.name = settings.url[0].endpoint
+        self.name = name or settings.url[0].endpoint
+        self.taps: list[Callable[[tuple[StreamConfig, ...], bytes], None]] = []
+        """Each gets every slot whole, with the configurations of its frames, and so needs no notice."""
+        self._configs: tuple[StreamConfig, ...] = ()
         self.aligner = Aligner(store, timekeeper, policy_of(settings))
         self.streams: dict[int, Stream] = {}
         self.plan: Plan | None = None
@@ -56,10 +68,10 @@ class AlignedOutput:
 
     def update(self, sources: Sequence[Source], now: int) -> None:
         """The sources, or their configurations, have changed."""
-        self._sources = chosen_sources(self.settings, sources)
+        self._sources = chosen_sources(self.settings, filter(self._takes, sources))
         plan, self._present = self._planner.plan(self._sources) if self._sources else (None, Keys([], [], [], []))
         for problem in plan.problems if plan else ():
-            if problem not in self._reported:
+            if problem not in self._reported and self.settings.url:
                 log.warning("%s", f"{self.name}: {problem}")
         self._reported = set(plan.problems if plan else ())
         self._pending, self._changing = None, {}
@@ -88,7 +100,7 @@ class AlignedOutput:
             self._adopt(self._pending)
         for stamp in self.aligner.release(read_until):
             self.delays.append(time.time() - stamp.soc - stamp.fraction / TIME_BASE)
-            if any(stream.writers for stream in self.streams.values()):
+            if self.taps or any(stream.writers for stream in self.streams.values()):
                 values = self._selection.apply(self.aligner.values)
                 for pmus in self._changing.values():
                     values.stat[:, pmus] |= CONFIG_CHANGE
@@ -96,6 +108,8 @@ class AlignedOutput:
                 for stream, span in zip(self.streams.values(), self._encoder.spans, strict=True):
                     if stream.writers:
                         stream.publish(frames[span])
+                for tap in self.taps:
+                    tap(self._configs, frames)
             if self._pending:
                 self._notice_ends = self._notice_ends or now + round(self.settings.notice * SECOND)
                 if now >= self._notice_ends:
@@ -103,7 +117,7 @@ class AlignedOutput:
 
     def restart(self, now: int) -> None:
         """The reference time has jumped. No client may see time go back, so each must connect afresh."""
-        if self.aligner.restart(now):
+        if self.aligner.restart(now) and self.settings.ports:
             log.warning("%s: time went back, so the output starts again and its clients must reconnect", self.name)
             for stream in self.streams.values():
                 stream.drop_clients()
@@ -129,8 +143,10 @@ class AlignedOutput:
                 )
             for stream in self.streams.values():
                 stream.header = f"phasornet PDC: {summary}"
+            self._configs = tuple(stream.config for stream in self.streams.values() if stream.config)
             self._on_streams()
-            log.info("%s", f"{self.name}/{describe_ids(list(self.streams))}: {summary}")
+            if self.settings.ports:
+                log.info("%s", f"{self.name}/{describe_ids(list(self.streams))}: {summary}")
         self._read_for(plan)
 
     def _read_for(self, plan: Plan) -> None:

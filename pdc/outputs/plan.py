@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from pdc.alignment.aligner import TIME_BASE, Policy, is_faster
 from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
-from pdc.inputs.source import Source, matches
-from pdc.outputs.selection import Keys
+from pdc.batches.choice import matches, selects, spellings
+from pdc.batches.selection import Keys
+from pdc.inputs.source import Source
 from pdc.settings import Output
 from protocol.c37118 import config as c37
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, StreamConfig
@@ -124,9 +125,13 @@ class Planner:
                 name, old.is_current, scale, 0.0, old.component, old.modifications | flags, old.user_flags
             )
 
-        phasors = [i for i, channel in enumerate(pmu.phasors) if self._selects(pmu, channel.name)]
-        analogs = [i for i, channel in enumerate(pmu.analogs) if self._selects(pmu, channel.name)]
-        digitals = [i for i, word in enumerate(pmu.digitals) if any(self._selects(pmu, name) for name in word.names)]
+        phasors = [i for i, channel in enumerate(pmu.phasors) if selects(settings.channels, pmu, channel.name)]
+        analogs = [i for i, channel in enumerate(pmu.analogs) if selects(settings.channels, pmu, channel.name)]
+        digitals = [
+            i
+            for i, word in enumerate(pmu.digitals)
+            if any(selects(settings.channels, pmu, name) for name in word.names)
+        ]
         published = replace(
             pmu,
             station=self._name(pmu.station),
@@ -150,12 +155,8 @@ class Planner:
             digitals=[offer.digitals[i] for i in digitals],
         )
 
-    def _selects(self, pmu: PmuConfig, name: str) -> bool:
-        patterns = self._settings.channels
-        return patterns is None or any(matches(each, pattern) for pattern in patterns for each in _spellings(name, pmu))
-
     def _name(self, name: str, pmu: PmuConfig | None = None) -> str:
-        for spelling in (_spellings(name, pmu) if pmu else [name]) if self._rename else ():
+        for spelling in (spellings(name, pmu) if pmu else [name]) if self._rename else ():
             if spelling.casefold() in self._rename:
                 return self._rename[spelling.casefold()]
         return name
@@ -178,7 +179,7 @@ class Planner:
                 )
         if self._settings.channels or self._rename:
             names = {
-                each.casefold() for o in offered for name in o.pmu.channel_names for each in _spellings(name, o.pmu)
+                each.casefold() for o in offered for name in o.pmu.channel_names for each in spellings(name, o.pmu)
             }
             unused = [p for p in self._settings.channels or () if not any(matches(name, p) for name in names)]
             unused += self._rename.keys() - names - {offer.pmu.station.casefold() for offer in offered}
@@ -216,8 +217,3 @@ class Planner:
             StreamConfig(settings.first_idcode + i, rate, tuple(pmus), TIME_BASE) for i, pmus in enumerate(groups)
         )
         return tuple(streams), fitted
-
-
-def _spellings(name: str, pmu: PmuConfig) -> list[str]:
-    """A channel can be named with its PMU's id or station before it, the most particular first."""
-    return [f"{pmu.idcode}/{name}", f"{pmu.station}/{name}", name]

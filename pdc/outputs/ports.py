@@ -38,12 +38,12 @@ class Ports:
         await self.serve([])
 
     def servers_of(self, output: Publisher) -> list[Server]:
-        return [self._ports[_port_of(address)].server for address in output.settings.url]
+        return [self._ports[_port_of(address)].server for address in output.settings.ports]
 
     async def serve(self, outputs: Sequence[Publisher]) -> None:
         """Serve these outputs from now on. If a port cannot be opened, nothing changes."""
         _check_ids(outputs)
-        wanted = dict.fromkeys(_port_of(address) for output in outputs for address in output.settings.url)
+        wanted = dict.fromkeys(_port_of(address) for output in outputs for address in output.settings.ports)
         stale = [address for address in self._ports if address not in wanted]
         # A port whose options change must be closed before it can be opened again.
         reopened = [old for old in stale if any((new.host, new.port) == (old.host, old.port) for new in wanted)]
@@ -66,8 +66,8 @@ class Ports:
                 await self._ports.pop(address).stack.aclose()
         self._outputs = outputs
         for output in outputs:
-            output.name = self.servers_of(output)[0].address.endpoint
-            for address, server in zip(output.settings.url, self.servers_of(output), strict=True):
+            output.name = next((server.address.endpoint for server in self.servers_of(output)), output.name)
+            for address, server in zip(output.settings.ports, self.servers_of(output), strict=True):
                 if _port_of(address) in opened:
                     ids = () if output.settings.forward else (output.settings.first_idcode,)
                     log.info("%s: serving", replace(server.address, ids=ids))
@@ -77,7 +77,7 @@ class Ports:
         """Bring each port's streams up to date with its outputs'."""
         for address, port in self._ports.items():
             streams: dict[int, Stream] = {}
-            sharing = [output for output in self._outputs if address in map(_port_of, output.settings.url)]
+            sharing = [output for output in self._outputs if address in map(_port_of, output.settings.ports)]
             # An output's own first IDCODE comes before another's continuation.
             for output in sorted(sharing, key=lambda each: (each.settings.forward, -each.settings.first_idcode)):
                 for idcode, stream in output.streams.items():
@@ -106,7 +106,7 @@ def _port_of(address: Address) -> Address:
 def _check_ids(outputs: Sequence[Publisher]) -> None:
     seen = set()
     for output in outputs:
-        for address in output.settings.url:
+        for address in output.settings.ports:
             key = (
                 address.endpoint,
                 address.data,

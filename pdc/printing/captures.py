@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from pdc.printing.styles import FrameStyle, choose
-from pdc.printing.writers import PerConfig, open_writer
+from pdc.batches.shapes import PerConfig
+from pdc.printing.writers import open_writer
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame
 from protocol.errors import InputError
 from protocol.formats.capture import Capture
+from protocol.formats.styles import FrameStyle, choose
 from protocol.log import log
 
 _BATCH_BYTES = 2**16

@@ -1,8 +1,10 @@
 """Write a live stream."""
 
 import asyncio
+from collections.abc import Sequence
 from contextlib import suppress
 
+from pdc.batches.choice import Choice
 from pdc.printing.writers import CsvWriter, Writer
 from pdc.subscriber import Subscriber
 from protocol.c37118.config import StreamConfig
@@ -14,7 +16,15 @@ from protocol.transport.address import Address
 _HEADER_DELAY = 1.0
 
 
-async def follow(address: Address, writer: Writer, duration: float | None, timeout: float) -> None:
+async def follow(
+    addresses: Sequence[Address],
+    writer: Writer,
+    duration: float | None,
+    timeout: float,
+    *,
+    choice: Choice | None = None,
+    join: bool = False,
+) -> None:
     """Fails if it ends without a frame."""
     loop = asyncio.get_running_loop()
     declared: set[int] = set()
@@ -31,7 +41,7 @@ async def follow(address: Address, writer: Writer, duration: float | None, timeo
         held.append(batch)
         # One CSV header should cover all of a range's streams, so the first frames wait for the rest.
         if (
-            len(declared) >= len(address.ids)
+            len(declared) >= subscriber.expected
             or not isinstance(writer, CsvWriter)
             or loop.time() > first_arrival + _HEADER_DELAY
         ):
@@ -42,7 +52,7 @@ async def follow(address: Address, writer: Writer, duration: float | None, timeo
             writer.write(held.pop(0))
         writer.flush()
 
-    subscriber = Subscriber(address, on_batch, on_config)
+    subscriber = Subscriber(addresses, on_batch, on_config, choice=choice, join=join)
     try:
         with suppress(TimeoutError):
             async with asyncio.timeout(duration):
@@ -50,6 +60,8 @@ async def follow(address: Address, writer: Writer, duration: float | None, timeo
     finally:
         write_held()
         if subscriber.missed:
-            log.warning("%s: %s received, %d missed", address, plural(subscriber.frames, "frame"), subscriber.missed)
+            log.warning(
+                "%s: %s received, %d missed", subscriber.name, plural(subscriber.frames, "frame"), subscriber.missed
+            )
     if not subscriber.frames:
         raise subscriber.no_data()

@@ -1,26 +1,15 @@
-"""The probe's and the concentrator's reports, as JSON or as tables."""
+"""The probe's and the concentrator's reports as tables."""
 
-import io
-import json
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
 
-from rich import box
-from rich.console import Console, RenderableType
+from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from pdc.printing.styles import ReportStyle, choose, opened
 from protocol.c37118.slots import describe_rate
-from protocol.formats.text import describe_seconds, number, plural, printable
+from protocol.formats.reports import Report, facts_table, rows_table, text_cell
+from protocol.formats.text import describe_seconds, number, plural
 
-Report = dict[str, Any]
-Tables = Callable[[Report], Iterator[RenderableType]]
-
-_WIDE = 200  # for a file or a pipe, where nothing should be cut
 _NOTED = (
     "duplicate",
     "off_grid",
@@ -33,52 +22,13 @@ _NOTED = (
 )
 
 
-@contextmanager
-def report_writer(style: ReportStyle | None, path: Path | None) -> Iterator[Callable[[Report, Tables], None]]:
-    style = choose(ReportStyle, style, path)
-
-    def write(report: Report, tables: Tables) -> None:
-        if style is ReportStyle.JSON:
-            file.write(json.dumps(report, indent=2).encode() + b"\n")
-        elif not path and sys.stdout.isatty():
-            Console().print(*tables(report), sep="\n")
-        else:
-            text = io.StringIO()
-            Console(file=text, width=_WIDE, soft_wrap=True).print(*tables(report), sep="\n")
-            file.write("".join(line.rstrip() + "\n" for line in text.getvalue().splitlines()).encode())
-
-    with opened(path) as file:
-        yield write
-
-
-def _text(value: object, style: str = "") -> Text:
-    """A device's words are never read as markup."""
-    return Text(printable(str(value)), style)
-
-
-def _table(headings: list[str], rows: list[list[Text]], left: set[str]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True, header_style="bold")
-    for heading in headings:
-        table.add_column(heading, justify="left" if heading in left else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*row)
-    return table
-
-
-def _facts(facts: dict[str, object]) -> Table:
-    grid = Table.grid(padding=(0, 2))
-    for name, value in facts.items():
-        grid.add_row(Text(name, "bold"), _text(value))
-    return grid
-
-
 def _count(count: int) -> Text:
-    return _text(f"{count:,}", "yellow" if count else "dim")
+    return text_cell(f"{count:,}", "yellow" if count else "dim")
 
 
 def probe_tables(report: Report) -> Iterator[RenderableType]:
     verdict = ("sends data", "bold green") if report["ok"] else ("failed", "bold red")
-    yield Text.assemble(_text(report["url"], "bold"), " ", verdict, "\n")
+    yield Text.assemble(text_cell(report["url"], "bold"), " ", verdict, "\n")
     if config := report["config"]:
         rate = describe_rate(config["rate"])
         facts = {
@@ -103,23 +53,23 @@ def probe_tables(report: Report) -> Iterator[RenderableType]:
                 "Time quality": report["time_quality"],
                 "Latest frame": report["latest"]["time"],
             }
-        yield _facts(dict(facts))
+        yield facts_table(dict(facts))
         latest = report["latest"]["pmus"] if report["ok"] else []
         for position, pmu in enumerate(config["pmus"]):
             yield from _probed_pmu(pmu, latest[position] if len(latest) == len(config["pmus"]) else None)
         yield Text()
     for finding in report["findings"]:
-        yield _text(f"! {finding}", "yellow" if report["ok"] else "red")
+        yield text_cell(f"! {finding}", "yellow" if report["ok"] else "red")
     if not report["findings"]:
         yield Text("Nothing looks wrong.", "green")
 
 
 def _probed_pmu(pmu: Report, values: Report | None) -> Iterator[RenderableType]:
     yield Text.assemble(
-        "\n", _text(f"PMU {pmu['id']}  {pmu['station']}", "bold"), f"  {pmu['nominal']} Hz; {pmu['format']}"
+        "\n", text_cell(f"PMU {pmu['id']}  {pmu['station']}", "bold"), f"  {pmu['nominal']} Hz; {pmu['format']}"
     )
     if values is None:
-        yield _text(", ".join(channel["name"] for channel in pmu["phasors"] + pmu["analogs"]))
+        yield text_cell(", ".join(channel["name"] for channel in pmu["phasors"] + pmu["analogs"]))
         return
     rows = [["STAT", f"0x{values['stat']:04X}", values["status"]]]
     rows.append(["Frequency", f"{number(values['frequency'], '.4f')} Hz", f"{number(values['rocof'], '+.3f')} Hz/s"])
@@ -139,7 +89,7 @@ def _probed_pmu(pmu: Report, values: Report | None) -> Iterator[RenderableType]:
     for justify in ("left", "right", "left"):
         grid.add_column(justify=justify)
     for name, value, remark in rows:
-        grid.add_row(_text(f"  {name}"), _text(value), _text(remark))
+        grid.add_row(text_cell(f"  {name}"), text_cell(value), text_cell(remark))
     yield grid
 
 
@@ -151,21 +101,22 @@ def status_tables(report: Report) -> Iterator[RenderableType]:
         f"{streaming:,} of {plural(len(sources), 'source')} streaming; up for {describe_seconds(report['uptime'])}; "
         f"time from {reference}"
     )
-    yield _text(summary, "bold")
+    yield text_cell(summary, "bold")
     yield Text()
     headings = ["ID", "Station", "State", "Received", "Missing", "Late", "Bad CRC", "p99 delay", "Clock"]
-    yield _table(headings, list(map(_source_row, sources)), {"Station", "State"})
+    yield rows_table(headings, list(map(_source_row, sources)), {"Station", "State"})
     notes = [(source["url"], _notes(source)) for source in sources] + [
         (port["url"], _port_notes(port)) for port in report["ports"]
     ]
     notes += [(output["url"], output.get("problems", [])) for output in report["outputs"]]
+    notes += [(worker["name"], _worker_notes(worker)) for worker in report["workers"]]
     yield Text()
     headings = ["Output", "PMUs", "Rate", "Wait", "Clients", "Sent", "Incomplete", "Cut off"]
-    yield _table(headings, list(map(_output_row, report["outputs"])), {"Output"})
+    yield rows_table(headings, list(map(_output_row, report["outputs"])), {"Output"})
     yield Text()
     for url, words in notes:
         if words:
-            yield _text(f"! {url}: {'; '.join(words)}", "yellow")
+            yield text_cell(f"! {url}: {'; '.join(words)}", "yellow")
     if report["suggested_wait"] is not None:
         yield Text(f"Suggested wait: {report['suggested_wait']:g} s, from the spread of the recent delays.")
 
@@ -174,19 +125,24 @@ def _source_row(source: Report) -> list[Text]:
     pmus, offset = source["pmus"], source["clock_offset"]
     station = (pmus[0]["station"] + (f" +{len(pmus) - 1}" if len(pmus) > 1 else "")) if pmus else "-"
     return [
-        _text(source["id"]),
-        _text(station),
-        _text(source["state"].replace("_", " "), "green" if source["state"] == "streaming" else "bold red"),
-        _text(f"{source['received']:,}"),
+        text_cell(source["id"]),
+        text_cell(station),
+        text_cell(source["state"].replace("_", " "), "green" if source["state"] == "streaming" else "bold red"),
+        text_cell(f"{source['received']:,}"),
         *(_count(source[name]) for name in ("missing", "late", "bad_crc")),
-        _text(describe_seconds(source["delay"]["p99"]) if source["delay"] else "-"),
-        _text("-" if offset is None else describe_seconds(offset)),
+        text_cell(describe_seconds(source["delay"]["p99"]) if source["delay"] else "-"),
+        text_cell("-" if offset is None else describe_seconds(offset)),
     ]
 
 
 def _notes(source: Report) -> list[str]:
     counts = [f"{source[name]:,} {name.replace('_', ' ')}" for name in (*_NOTED, "reconnections") if source[name]]
     return ([source["reason"]] if source["reason"] else []) + ([", ".join(counts)] if counts else [])
+
+
+def _worker_notes(worker: Report) -> list[str]:
+    away = [f"away, with {plural(worker['buffered'], 'slot')} waiting"] if worker.get("connected") is False else []
+    return away + [f"{worker[name]:,} {name}" for name in ("dropped", "restarts") if worker[name]]
 
 
 def _port_notes(port: Report) -> list[str]:
@@ -198,11 +154,11 @@ def _output_row(output: Report) -> list[Text]:
     ids = f"/{streams[0]}" + (f"-{streams[-1]}" if len(streams) > 1 else "") if streams else ""
     wait = f"{output['wait']:g} s" if "wait" in output else "none"
     return [
-        _text(output["url"] + ids),
-        *(_text(output.get(name) or "-") for name in ("pmus", "rate")),
-        _text(wait),
-        _text(output["clients"]),
-        _text(f"{output['sent']:,}"),
+        text_cell(output["url"] + ids),
+        *(text_cell(output.get(name) or "-") for name in ("pmus", "rate")),
+        text_cell(wait),
+        text_cell(output["clients"]),
+        text_cell(f"{output['sent']:,}"),
         _count(output.get("incomplete", 0)),
         _count(output["cut_off"]),
     ]

@@ -2,38 +2,20 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO, Generic, TypeVar
+from typing import BinaryIO
 
-from pdc.printing.styles import FrameStyle, choose, opened
+from pdc.batches.shapes import PerConfig
 from pdc.printing.table import LiveTable, plain_header, plain_rows
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.formats.cells import Template, cells
 from protocol.formats.csv_table import CsvColumns
 from protocol.formats.record import RecordFormat
+from protocol.formats.styles import FrameStyle, choose, opened
 from protocol.log import log
-
-T = TypeVar("T")
-
-
-class PerConfig(Generic[T]):
-    """Something made once for each configuration. Hashing a large one for every frame would cost too much."""
-
-    def __init__(self, make: Callable[[StreamConfig], T]) -> None:
-        self._make = make
-        self._made: dict[int, list[tuple[StreamConfig, T]]] = {}
-
-    def __call__(self, config: StreamConfig) -> T:
-        # A few for each IDCODE, because two devices in a capture may share one.
-        made = self._made.setdefault(config.idcode, [])
-        for known, value in made:
-            if known is config:
-                return value
-        made[:] = [(config, self._make(config)), *made[:15]]
-        return made[0][1]
 
 
 class Writer(ABC):

@@ -38,7 +38,7 @@ class Values(NamedTuple):
     analogs: Doubles
     digitals: Words
 
-    def rows(self, rows: slice) -> "Values":
+    def rows(self, rows: slice | np.ndarray) -> "Values":
         return Values(*(array[rows] for array in self))  # type: ignore[arg-type]
 
 

@@ -5,7 +5,12 @@ Slot ``n`` is the n-th reporting instant since 1970. A float of Unix seconds res
 either. ``rate`` is DATA_RATE as on the wire: frames per second, or minus the seconds per frame.
 """
 
+from typing import TYPE_CHECKING
+
 from protocol.c37118.frames import Stamp
+
+if TYPE_CHECKING:
+    from protocol.kernels import Integers
 
 SECOND = 1_000_000_000
 
@@ -40,6 +45,24 @@ def slot_stamp(slot: int, rate: int, time_base: int, time_quality: int = 0) -> S
     frames, seconds = frames_and_seconds(rate)
     soc, rest = divmod(slot * seconds, frames)
     return Stamp(soc, (2 * rest * time_base + frames) // (2 * frames), time_quality)
+
+
+def nearest_slots(nanoseconds: "Integers", rate: int) -> "Integers":
+    frames, seconds = frames_and_seconds(rate)
+    whole, rest = divmod(nanoseconds, seconds * SECOND)
+    return whole * frames + (rest * frames + seconds * SECOND // 2) // (seconds * SECOND)
+
+
+def slot_times(slots: "Integers", rate: int) -> "Integers":
+    """Nanoseconds since 1970, to the nearest microsecond, as our own frames are stamped."""
+    frames, seconds = frames_and_seconds(rate)
+    soc, rest = divmod(slots * seconds, frames)
+    return soc * SECOND + (2_000_000 * rest + frames) // (2 * frames) * 1000
+
+
+def on_grid(nanoseconds: "Integers", rate: int) -> "Integers":
+    """Devices round one instant to different fractions. This makes them equal, whatever their rates."""
+    return slot_times(nearest_slots(nanoseconds, rate), rate) if rate else nanoseconds
 
 
 def per_second(rate: int) -> float:

@@ -32,14 +32,18 @@ _REASONS = (
 )
 
 
+def trigger_reason(stat: int) -> str:
+    reason = stat & 0x0F
+    return _REASONS[reason] if reason < len(_REASONS) else f"user code {reason}"
+
+
 def describe_stat(stat: int) -> str:
-    time_error, reason = stat >> 6 & 7, stat & 0x0F
-    cause = _REASONS[reason] if reason < len(_REASONS) else f"user code {reason}"
+    time_error = stat >> 6 & 7
     words = (
         _DATA_ERRORS[stat >> 14],
         "not synchronised" if stat & UNSYNCHRONISED else "",
         "placed by arrival" if stat & BY_ARRIVAL else "",
-        f"trigger ({cause})" if stat & TRIGGER else "",
+        f"trigger ({trigger_reason(stat)})" if stat & TRIGGER else "",
         "configuration changing" if stat & CONFIG_CHANGE else "",
         "modified" if stat & MODIFIED else "",
         "time error unknown" if time_error == 7 else time_error and f"time within {_TIME_ERRORS[time_error]}",

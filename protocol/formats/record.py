@@ -1,6 +1,8 @@
 """The record: one JSON object for each frame."""
 
 import json
+from collections.abc import Iterator
+from functools import cached_property
 
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
@@ -10,7 +12,7 @@ Parts = list[str | int]
 
 
 class RecordFormat:
-    """JSON Lines for one configuration."""
+    """Records for one configuration."""
 
     def __init__(self, config: StreamConfig) -> None:
         pmus = []
@@ -28,10 +30,30 @@ class RecordFormat:
             parts += [', "phasors": ', *_listed(phasors), ', "analogs": ', *_listed(analogs)]
             pmus.append([*parts, ', "digitals": ', *_listed([[word] for word in at.digitals]), "}"])
         head: Parts = ['{"time": "', 0, f'", "stream": {config.idcode}, "time_quality": ', 1, ', "pmus": ']
-        self._template = Template([*head, *_listed(pmus), "}\n"])
+        self._whole: Parts = [*head, *_listed(pmus), "}\n"]
+        self._pieces: Parts = [*head, *(part for pmu in pmus for part in ("\n", *pmu))]
+
+    @cached_property
+    def _line(self) -> Template:
+        return Template(self._whole)
+
+    @cached_property
+    def _split_line(self) -> Template:
+        return Template(self._pieces)
 
     def lines(self, batch: Batch) -> bytes:
-        return self._template.fill(cells(batch, b"null"))
+        """JSON Lines."""
+        return self._line.fill(cells(batch, b"null"))
+
+    def pieces(self, batch: Batch) -> Iterator[tuple[bytes, list[bytes]]]:
+        """Each frame's head and its PMUs' objects, from which ``record`` makes a record of any of them."""
+        for row in cells(batch, b"null"):
+            head, *pmus = self._split_line.fill([row]).split(b"\n")
+            yield head, pmus
+
+
+def record(head: bytes, pmus: bytes) -> bytes:
+    return b"%b[%b]}" % (head, pmus)
 
 
 def _listed(items: list[Parts]) -> Parts:

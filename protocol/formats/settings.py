@@ -6,10 +6,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from protocol.errors import InputError
+from protocol.formats.secrets import without_password
 from protocol.formats.text import read_text, suggestion
 
 MAX_FILE_SIZE = 16 * 2**20
@@ -24,6 +33,14 @@ Many = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(valu
 
 Lower = Annotated[T, BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)]
 """A word from a fixed set, in any letter case."""
+
+
+def _beside_the_settings(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", "")) / path.expanduser()
+
+
+File = Annotated[Path, AfterValidator(_beside_the_settings)]
+"""A path, which if relative starts from the settings file's folder."""
 
 
 class Settings(BaseModel):
@@ -101,7 +118,7 @@ def _strings(value: Any) -> Iterator[str]:
 def _explain_syntax(message: str, text: str) -> str:
     number = re.search(r"at line (\d+)", message)
     lines = text.split("\n")
-    line = (lines[int(number[1]) - 1] if number else text.rstrip().rsplit("\n", 1)[-1]).strip()[:100]
+    line = without_password(lines[int(number[1]) - 1] if number else text.rstrip().rsplit("\n", 1)[-1]).strip()[:100]
     hints = {
         "[\u2018\u2019\u201c\u201d]": "use straight quotes",
         r"=\s*-?\d+,\d+\s*(#.*)?$": "use a decimal point, not a comma",

@@ -1,18 +1,21 @@
 """The one grammar of addresses: ``SCHEME://HOST:PORT/IDS?OPTION=VALUE``."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from protocol.c37118.frames import MAX_IDCODE
 from protocol.errors import InputError
-from protocol.formats.text import suggestion
+from protocol.formats.secrets import without_password
+from protocol.transport import options
+from protocol.transport.options import Broker
 
 TCP_PORT, UDP_PORT = 4712, 4713
+BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222}
 
 _TLS = {"ca", "cert", "key"}
 _ANY_SOURCE = {"remap", "config"}
@@ -31,6 +34,17 @@ _OUTPUTS = {
     "udp-push": {"repeat", "interface", "ttl"},
     "tcp-push": {"repeat"},
     "serial": {"baud", "id"},
+}
+_MQTT_OUTPUT = {"credentials", "buffer", "rate", "qos", "topics"}
+_BROKER_SOURCES = {
+    "mqtt": {"credentials"},
+    "mqtts": {"credentials"} | _TLS,
+    "nats": {"credentials", "durable", "remap"} | _TLS,
+}
+_BROKER_OUTPUTS = {
+    "mqtt": _MQTT_OUTPUT,
+    "mqtts": _MQTT_OUTPUT | _TLS,
+    "nats": {"credentials", "buffer", "rate", "replicas", "keep", "size", "hold"} | _TLS,
 }
 
 
@@ -56,13 +70,15 @@ class Address:
     ttl: int = 1
     repeat: float = 5.0
     baud: int = 115200
+    broker: Broker | None = None
 
     @property
     def endpoint(self) -> str:
         """The address without its ids and options."""
         if self.scheme == "serial":
             return f"serial://{self.host}"
-        return f"{self.scheme}://{host_and_port((self.host, self.port))}"
+        path = f"/{self.broker.topic}" if self.broker else ""
+        return f"{self.scheme}://{host_and_port((self.host, self.port))}{path}"
 
     def __str__(self) -> str:
         if not self.ids:
@@ -73,9 +89,14 @@ class Address:
     def listens(self) -> bool:
         return self.scheme.endswith("-listen")
 
+    @property
+    def is_open(self) -> bool:
+        """Whether its streams turn up by themselves, in place of being dialled one by one."""
+        return self.listens or self.broker is not None
+
     def each(self) -> list["Address"]:
         """A source address as its separate connections."""
-        return [self] if self.listens else [replace(self, ids=(idcode,)) for idcode in self.ids]
+        return [self] if self.is_open else [replace(self, ids=(idcode,)) for idcode in self.ids]
 
     def allows(self, host: str) -> bool:
         """Whether a peer is on the allow-list. With no list, everyone is."""
@@ -119,10 +140,10 @@ def parse_ids(text: str) -> tuple[int, ...]:
     return tuple(ids)
 
 
-def parse_source(url: str, folder: Path = Path()) -> Address:
-    """An address to read from. Files that it names are relative to ``folder``."""
-    address = _parse(url, _SOURCES, "a source", folder)
-    if address.listens:
+def parse_source(url: str, folder: Path = Path(), brokers: Collection[str] = ()) -> Address:
+    """An address to read from. Files that it names are relative to ``folder``. ``brokers`` are further schemes."""
+    address = _parse(url, _SOURCES | {scheme: _BROKER_SOURCES[scheme] for scheme in brokers}, "a source", folder)
+    if address.is_open:
         return address
     if address.scheme == "serial" and len(address.ids) > 1:
         raise InputError(f"{url}: a serial line carries one stream, so give one id")
@@ -131,9 +152,9 @@ def parse_source(url: str, folder: Path = Path()) -> Address:
     return replace(address, ids=address.ids or (1,))
 
 
-def parse_output(url: str, folder: Path = Path()) -> Address:
+def parse_output(url: str, folder: Path = Path(), brokers: Collection[str] = ()) -> Address:
     """An address to serve or send to."""
-    address = _parse(url, _OUTPUTS, "an output", folder)
+    address = _parse(url, _OUTPUTS | {scheme: _BROKER_OUTPUTS[scheme] for scheme in brokers}, "an output", folder)
     if address.scheme == "tls" and not address.cert:
         raise InputError(f"{url}: a TLS server needs a certificate: add ?cert=FILE&key=FILE")
     if address.scheme == "udp" and not address.allow and not is_loopback(address.host):
@@ -158,6 +179,11 @@ def parse_endpoint(text: object) -> Address:
 
 
 def _parse(url: str, schemes: dict[str, set[str]], role: str, folder: Path) -> Address:
+    if (shown := without_password(url)) != url:
+        raise InputError(
+            f"{shown}: an address is logged, so it holds no user or password; "
+            "for a broker, put USER:PASSWORD in a file and add ?credentials=FILE"
+        )
     scheme, separator, _ = url.strip().lower().partition("://")
     if not separator:
         raise InputError(f"{url!r} is not an address: write it as tcp://HOST:{TCP_PORT}/IDCODE")
@@ -165,28 +191,17 @@ def _parse(url: str, schemes: dict[str, set[str]], role: str, folder: Path) -> A
         raise InputError(f"{url}: {scheme}:// is not {role}: choose from {', '.join(schemes)}")
     try:
         parts = urlsplit(url.strip())
-        options = _options(parts.query, schemes[scheme], folder)
-        if parts.fragment or parts.username is not None:
-            raise ValueError("an address has no '#' or '@' part")
+        given = _options(parts.query, schemes[scheme], folder)
+        if "#" in url:
+            raise ValueError("an address has no '#' part")
         if scheme == "serial":
             if not parts.netloc + parts.path:
                 raise ValueError("name the device, as in serial:///dev/ttyUSB0?id=7")
-            return Address(scheme, unquote(parts.netloc + parts.path), ids=options.pop("id", ()), **options)
-        if parts.netloc.count(":") > 1 and "[" not in parts.netloc:
-            raise ValueError("put an IPv6 address in brackets, as in [::1]:4712")
-        host = unquote(parts.hostname or "")
-        if not re.fullmatch(r"[\w.:%-]{1,253}", host):
-            raise ValueError(f"{host!r} is not a host name" if host else "the host is missing")
-        try:
-            port = parts.port
-            host.encode("idna")
-        except UnicodeError:
-            raise ValueError(f"{host!r} is not a host name") from None
-        except ValueError:
-            raise ValueError("the port should be a number up to 65535") from None
-        if port is None:
-            port = UDP_PORT if scheme.startswith("udp") else TCP_PORT
-        return Address(scheme, host, port, parse_ids(unquote(parts.path).strip("/")), **options)
+            return Address(scheme, unquote(parts.netloc + parts.path), ids=given.pop("id", ()), **given)
+        path = unquote(parts.path).strip("/")
+        if scheme in BROKER_PORTS:
+            return _broker_address(scheme, parts.netloc, path, given)
+        return Address(scheme, *_host_and_port(parts.netloc, scheme), parse_ids(path), **given)
     except ValueError as error:
         raise InputError(f"{url}: {error}") from None
 
@@ -195,47 +210,34 @@ def _options(query: str, known: set[str], folder: Path) -> dict[str, Any]:
     def file(text: str) -> Path:
         return folder / Path(text).expanduser()
 
-    readers: dict[str, Callable[[str], Any]] = {
-        "data": lambda text: _parse(text, {"udp": set()}, "a data address", folder),
-        "cfg": lambda text: _number(text, int, 2, 3),
-        "config": file,
-        "remap": _remap,
-        "allow": lambda text: tuple(ip_network(part.strip(), strict=False) for part in text.split(",")),
-        "ca": file,
-        "cert": file,
-        "key": file,
-        "interface": str,
-        "ttl": lambda text: _number(text, int, 0, 255),
-        "repeat": lambda text: _number(text, float, 0.5, 3600),
-        "baud": lambda text: _number(text, int, 50, 20_000_000),
-        "id": parse_ids,
-    }
-    options = {}
-    for pair in filter(None, query.split("&")):
-        name, _, value = pair.partition("=")
-        name = name.lower()
-        if name not in known:
-            raise ValueError(f"unknown option {name!r}: {suggestion(name, sorted(known))}")
-        if name in options or not value:
-            raise ValueError(f"option {name!r} needs one value")
-        try:
-            options[name] = readers[name](unquote(value))
-        except (ValueError, RuntimeError) as error:
-            raise ValueError(f"option {name!r}: {error}") from None
-    return options
+    readers = options.READERS | dict.fromkeys(options.FILES, file)
+    readers |= {"data": lambda text: _parse(text, {"udp": set()}, "a data address", folder), "id": parse_ids}
+    return options.read(query, {name: readers[name] for name in known})
 
 
-def _number(text: str, kind: Callable[[str], float], lowest: float, highest: float) -> float:
-    if (
-        not re.fullmatch(r"[0-9]{1,9}" + (r"(\.[0-9]+)?" if kind is float else ""), text)
-        or not lowest <= kind(text) <= highest
-    ):
-        raise ValueError(f"give a number from {lowest} to {highest}, not {text!r}")
-    return kind(text)
+def _host_and_port(netloc: str, scheme: str) -> tuple[str, int]:
+    if netloc.count(":") > 1 and "[" not in netloc:
+        raise ValueError("put an IPv6 address in brackets, as in [::1]:4712")
+    parts = urlsplit(f"//{netloc}")
+    host = unquote(parts.hostname or "")
+    if not re.fullmatch(r"[\w.:%-]{1,253}", host):
+        raise ValueError(f"{host!r} is not a host name" if host else "the host is missing")
+    try:
+        port = parts.port
+        host.encode("idna")
+    except UnicodeError:
+        raise ValueError(f"{host!r} is not a host name") from None
+    except ValueError:
+        raise ValueError("the port should be a number up to 65535") from None
+    usual = BROKER_PORTS.get(scheme, UDP_PORT if scheme.startswith("udp") else TCP_PORT)
+    return host, usual if port is None else port
 
 
-def _remap(text: str) -> tuple[tuple[int, int], ...]:
-    pairs = [part.split(":") for part in text.split(",")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise ValueError("write OLD:NEW pairs of PMU ids, as in 61:161,62:162")
-    return tuple((int(_number(old, int, 0, 65535)), int(_number(new, int, 1, MAX_IDCODE))) for old, new in pairs)
+def _broker_address(scheme: str, netloc: str, path: str, given: dict[str, Any]) -> Address:
+    (host, port), *others = (_host_and_port(each, scheme) for each in netloc.split(","))
+    if others and scheme != "nats":
+        raise ValueError("MQTT takes one broker")
+    if not port:
+        raise ValueError("port 0 cannot be dialled")
+    own = {name: given.pop(name) for name in Broker.__dataclass_fields__ if name in given}
+    return Address(scheme, host, port, broker=Broker(options.topic(path, scheme), tuple(others), **own), **given)

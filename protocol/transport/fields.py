@@ -4,13 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import Field, PlainValidator, ValidationInfo
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo
 
 from protocol.c37118.frames import MAX_IDCODE
-from protocol.transport.address import Address, parse_output, parse_source
+from protocol.transport.address import Address, parse_ids, parse_output, parse_source
 
 
-def _validator(parse: Callable[[str, Path], Address]) -> PlainValidator:
+def url_validator(parse: Callable[[str, Path], Address]) -> PlainValidator:
     def validate(value: object, info: ValidationInfo) -> Address:
         if isinstance(value, Address):
             return value
@@ -21,7 +21,14 @@ def _validator(parse: Callable[[str, Path], Address]) -> PlainValidator:
     return PlainValidator(validate)
 
 
+def _ids(value: object) -> object:
+    items = value if isinstance(value, list) else [value]
+    return [idcode for item in items for idcode in (parse_ids(item) if isinstance(item, str) else [item])]
+
+
+Ids = Annotated[list[int], BeforeValidator(_ids)]
+"""A list, text such as "1-20,25", or a list of both."""
 Idcode = Annotated[int, Field(ge=1, le=MAX_IDCODE)]
 Name = Annotated[str, Field(max_length=255)]
-SourceUrl = Annotated[Address, _validator(parse_source)]
-OutputUrl = Annotated[Address, _validator(parse_output)]
+SourceUrl = Annotated[Address, url_validator(parse_source)]
+OutputUrl = Annotated[Address, url_validator(parse_output)]

@@ -102,7 +102,7 @@ def _join(sock: socket.socket, group: Peer, interface: str | None) -> Peer:
 
 def tls_context(address: Address, *, server: bool) -> ssl.SSLContext | None:
     """``ca`` is whom to trust. Given to a server, it makes client certificates compulsory."""
-    if address.scheme != "tls":
+    if address.scheme not in ("tls", "mqtts") and not (address.ca or address.cert):
         return None
     try:
         for path in filter(None, (address.ca, address.cert, address.key)):

@@ -17,11 +17,16 @@ def call_after(seconds: float, callback: Callable[[], None]) -> asyncio.TimerHan
 
 
 @asynccontextmanager
-async def background(work: Coroutine[Any, Any, object]) -> AsyncIterator[None]:
-    """Work that fails goes to the loop's exception handler at once, not unnoticed until the end."""
+async def background(
+    work: Coroutine[Any, Any, object], on_error: Callable[[BaseException], None] | None = None
+) -> AsyncIterator[None]:
+    """Work that fails goes to ``on_error`` or the loop's exception handler at once, not unnoticed until the end."""
 
     def report(task: asyncio.Future[object]) -> None:
-        if not task.cancelled() and (error := task.exception()):
+        error = None if task.cancelled() else task.exception()
+        if error and on_error:
+            on_error(error)
+        elif error:
             task.get_loop().call_exception_handler({"message": "a background task failed", "exception": error})
 
     task = asyncio.ensure_future(work)

@@ -13,10 +13,10 @@ import pdc
 from pdc.alignment.aligner import Aligner
 from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
+from pdc.batches.selection import Selection
 from pdc.diagnosis import implausible_values
 from pdc.inputs.source import Source
 from pdc.outputs.plan import Planner, policy_of
-from pdc.outputs.selection import Selection
 from pdc.printing.table import plain_rows
 from pdc.settings import Input, Output
 from pmu.recording import load_recordings

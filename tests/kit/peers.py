@@ -1,6 +1,7 @@
 """A scripted device and a bare client, on real loopback sockets."""
 
 import asyncio
+import os
 import socket
 import time
 from contextlib import suppress
@@ -32,7 +33,7 @@ def free_port(kind=socket.SOCK_STREAM):
             return _last_port
 
 
-_last_port = 21000
+_last_port = 21000 + 1000 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) + os.getpid() % 5 * 200
 
 
 async def read_frame(reader):

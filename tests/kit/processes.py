@@ -1,5 +1,6 @@
 """The two commands, run as users run them."""
 
+import http.client
 import json
 import os
 import re
@@ -7,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -81,12 +83,22 @@ class Service(subprocess.Popen):
 
     @property
     def http(self):
-        return self.says(r"http://(\S+)/api/status")[1]
+        return self.says(r"http://(\S+)/: serving")[1]
+
+    def get(self, path, method="GET", **headers):
+        with closing(http.client.HTTPConnection(self.http, timeout=PATIENCE)) as connection:
+            connection.request(method, path, headers=headers)
+            response = connection.getresponse()
+            response.text = response.read().decode()
+            return response
+
+    def api(self, path):
+        response = self.get(f"/api/{path}")
+        assert response.status == 200, response.text
+        return json.loads(response.text)
 
     def status(self):
-        from urllib.request import ProxyHandler, build_opener
-
-        return json.load(build_opener(ProxyHandler({})).open(f"http://{self.http}/api/status"))
+        return self.api("status")
 
     def stop(self):
         self.terminate()
@@ -122,12 +134,13 @@ class Processes:
         file = [self.settings(settings)] if settings else []
         return self.start("pmu", "run", *file, "--serve", "tcp://127.0.0.1:0", *arguments)
 
-    def pdc(self, *urls, wait=2):
+    def pdc(self, *urls, wait=2, serve=(), settings=None, flags=(), **options):
         """The long wait keeps a busy test machine from making a frame late."""
         sources = [part for url in urls for part in ("--connect", url)]
-        return self.start(
-            "pdc", "run", *sources, "--serve", "tcp://127.0.0.1:0/1", "--wait", wait, "--http", "127.0.0.1:0"
-        )
+        outputs = [part for url in ("tcp://127.0.0.1:0/1", *serve) for part in ("--serve", url)]
+        file = [self.settings(settings)] if settings else []
+        rest = "--wait", wait, "--http", "127.0.0.1:0", *flags
+        return self.start("pdc", "run", *file, *sources, *outputs, *rest, **options)
 
 
 def children_of(pid):

@@ -1,4 +1,4 @@
-"""Map the columns that the sources send to the columns that an output publishes."""
+"""Map the columns that are sent to the columns that are wanted."""
 
 import math
 from collections.abc import Hashable
@@ -20,7 +20,7 @@ class Keys(NamedTuple):
 
 
 class Selection:
-    """Picks a plan's columns from the sources' present ones. One that is no longer there is absent."""
+    """Picks the wanted columns from the present ones. One that is no longer there is absent."""
 
     def __init__(self, wanted: Keys, present: Keys) -> None:
         self._same = wanted == present
@@ -49,7 +49,7 @@ def _positions(wanted: list[Hashable], present: list[Hashable]) -> tuple[np.ndar
 def _take(array: np.ndarray, positions: tuple[np.ndarray, np.ndarray], absent: float) -> np.ndarray:
     columns, gone = positions
     if not array.shape[1]:
-        return np.full((1, len(columns), *array.shape[2:]), absent, array.dtype)
+        return np.full((len(array), len(columns), *array.shape[2:]), absent, array.dtype)
     taken = array.take(columns, axis=1)
     taken[:, gone] = absent
     return taken

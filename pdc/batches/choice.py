@@ -1,0 +1,92 @@
+"""The PMUs and channels that a user asks for."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+
+from protocol.c37118.config import PmuConfig, StreamConfig
+from protocol.errors import InputError
+from protocol.transport.address import parse_ids
+
+MAX_PATTERNS = 1000
+
+Pmus = int | str | Iterable[int | str] | None
+Channels = str | Iterable[str] | None
+
+
+def matches(name: str, pattern: str) -> bool:
+    """A name, or a shell pattern such as ``V*``, in any letter case."""
+    name, pattern = name.casefold(), pattern.strip().casefold()
+    return name == pattern or fnmatchcase(name, pattern)
+
+
+def spellings(name: str, pmu: PmuConfig) -> list[str]:
+    """A channel can be named with its PMU's id or station before it, the most particular first."""
+    return [f"{pmu.idcode}/{name}", f"{pmu.station}/{name}", name]
+
+
+def selects(patterns: Sequence[str] | None, pmu: PmuConfig, name: str) -> bool:
+    return patterns is None or any(matches(each, pattern) for pattern in patterns for each in spellings(name, pmu))
+
+
+class Choice:
+    """``pmus`` are ids, ranges such as "1-20", or patterns of stations. ``channels`` are patterns. None is all."""
+
+    def __init__(self, pmus: Pmus = None, channels: Channels = None) -> None:
+        self._all_pmus = pmus is None
+        self._ids: set[int] = set()
+        self._stations: list[str] = []
+        for item in (
+            [] if pmus is None else pmus if isinstance(pmus, Iterable) and not isinstance(pmus, str) else [pmus]
+        ):
+            if not isinstance(item, str) or item.strip() == "0":
+                self._ids.add(int(item))
+            elif re.fullmatch(r"[\s,-]*[0-9][0-9\s,-]*", item):
+                try:
+                    self._ids.update(parse_ids(item))
+                except ValueError as error:
+                    raise InputError(str(error)) from None
+            else:
+                self._stations.append(item)
+        self._channels = None if channels is None else [channels] if isinstance(channels, str) else list(channels)
+        if max(len(self._stations), len(self._channels or ())) > MAX_PATTERNS:
+            raise InputError(f"there are over {MAX_PATTERNS:,} names or patterns, which is the limit")
+
+    def has(self, pmu: PmuConfig) -> bool:
+        return self._all_pmus or pmu.idcode in self._ids or any(matches(pmu.station, each) for each in self._stations)
+
+    def of(self, config: StreamConfig) -> StreamConfig:
+        if self._all_pmus and self._channels is None:
+            return config
+        return replace(config, pmus=tuple(self._channels_of(pmu) for pmu in config.pmus if self.has(pmu)))
+
+    def unmatched(self, configs: Iterable[StreamConfig]) -> str:
+        """What was asked for that these do not have, in words; or nothing."""
+        pmus = [pmu for config in configs for pmu in config.pmus]
+        chosen = [pmu for pmu in pmus if self.has(pmu)]
+        lost = [each for each in self._stations if not any(matches(pmu.station, each) for pmu in pmus)]
+        if lost or not chosen:
+            asked = repr(lost[0]) if lost else "with such an id"
+            return f"there is no PMU {asked} among {_listed(f'{pmu.idcode} {pmu.station!r}' for pmu in pmus)}"
+        for pattern in self._channels or ():
+            if not any(selects([pattern], pmu, name) for pmu in chosen for name in pmu.channel_names):
+                names = _listed(repr(name) for pmu in chosen for name in pmu.channel_names if name)
+                return f"there is no channel {pattern!r} among {names}"
+        return ""
+
+    def _channels_of(self, pmu: PmuConfig) -> PmuConfig:
+        def wanted(*names: str) -> bool:
+            return any(selects(self._channels, pmu, name) for name in names)
+
+        return replace(
+            pmu,
+            phasors=tuple(phasor for phasor in pmu.phasors if wanted(phasor.name)),
+            analogs=tuple(analog for analog in pmu.analogs if wanted(analog.name)),
+            digitals=tuple(word for word in pmu.digitals if wanted(*word.names)),
+        )
+
+
+def _listed(names: Iterable[str]) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:20] + ["..."] * (len(distinct) > 20)) or "none"

@@ -1,0 +1,1 @@
+"""MQTT and NATS: publishing aligned frames, and reading them back."""

@@ -1,0 +1,114 @@
+"""A connection to an MQTT broker, made again whenever it is lost."""
+
+import asyncio
+import logging
+import secrets
+import socket
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import aiomqtt
+
+from protocol.formats.secrets import Login
+from protocol.transport import sockets
+from protocol.transport.address import Address
+from protocol.transport.backoff import Backoff
+
+KEEPALIVE = 10
+"""Seconds. A broker publishes the last will of a silent client after one and a half of them."""
+MAX_INCOMING = 10_000
+_BAD_LOGIN = (134, 135)  # MQTT's reason codes
+
+# aiomqtt logs each dropped connection and every long queue. We say those things once, ourselves.
+_quiet = logging.getLogger("phasornet.mqtt")
+_quiet.disabled = True
+
+
+class Connection(aiomqtt.Client):
+    def post(self, topic: str, payload: bytes, qos: int, *, retain: bool = False) -> None:
+        """Publish without waiting, at a quarter of the cost.
+
+        A broker reads a connection in order, so a ``publish`` that follows confirms this one too.
+        """
+        if code := self._client.publish(topic, payload, qos, retain).rc:
+            raise aiomqtt.MqttCodeError(code, "could not publish")
+
+    async def until_lost(self) -> None:
+        async for _ in self.messages:
+            pass
+
+    def discard(self) -> None:
+        """aiomqtt leaves the socket open when a broker never answers."""
+        self._client._sock_close()
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt does this a turn of the loop later, when the socket may have closed."""
+
+        def watch() -> None:
+            if client.socket() is sock:
+                self._loop.add_writer(sock.fileno(), write)
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except OSError as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        self._loop.call_soon_threadsafe(watch)
+
+
+async def stay_connected(
+    address: Address,
+    login: Login,
+    use: Callable[[Connection], Awaitable[None]],
+    on_failure: Callable[[str], None],
+    will: aiomqtt.Will | None = None,
+) -> None:
+    assert address.broker
+    tls, backoff = sockets.tls_context(address, server=False), Backoff()
+    loop = asyncio.get_running_loop()
+    while True:
+        connection = Connection(
+            address.host,
+            address.port,
+            username=login.user or ("" if login.password else None),
+            password=login.password,
+            identifier=f"phasornet{secrets.token_hex(7)}",
+            will=will,
+            keepalive=KEEPALIVE,
+            tls_context=tls,
+            logger=_quiet,
+            max_queued_incoming_messages=MAX_INCOMING,
+            # A broker holds each message of QoS 2 until it is released, and Mosquitto holds only 20.
+            max_inflight_messages=20 if address.broker.qos == 2 else 0,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        opened = None
+        try:
+            async with connection:
+                opened = loop.time()
+                await use(connection)
+        except* aiomqtt.MqttError as errors:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError from None
+            on_failure("the connection was lost" if opened else _explain(errors.exceptions[0], address))
+        finally:
+            connection.discard()
+        if opened and loop.time() - opened > 1:
+            backoff.reset()
+        await asyncio.sleep(backoff.next_delay())
+
+
+def _explain(error: BaseException, address: Address) -> str:
+    text = str(error)
+    if isinstance(error, aiomqtt.MqttCodeError) and getattr(error.rc, "value", None) in _BAD_LOGIN:
+        return "the broker refused the login; give ?credentials=FILE, or set PHASORNET_MQTT_USERNAME and _PASSWORD"
+    if "CERTIFICATE_VERIFY_FAILED" in text:
+        return f"its certificate is not trusted; give its issuer with ?ca=FILE ({text})"
+    if "refused" in text.lower():
+        return "refused: no broker listens on that port"
+    other = "mqtt" if address.scheme == "mqtts" else "mqtts"
+    return f"cannot connect: {text}" + (
+        "" if "known" in text or "resolution" in text else f"; does it need {other}://?"
+    )

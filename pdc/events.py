@@ -1,0 +1,48 @@
+"""An event: something that an operator should know of, beginning or ending."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from protocol.formats.cells import iso_times
+
+MAX_EVENTS = 10_000
+"""The latest are kept, for ``/api/events`` and for a broker that is away."""
+
+
+class Event(NamedTuple):
+    time: int
+    """Nanoseconds since 1970: the frame's, or the host's where there is no frame."""
+    kind: str
+    active: bool
+    """True as it begins, and False as it ends."""
+    subject: str
+    """What the two have in common, and the start of the message."""
+    text: str
+    pmu: int | None = None
+    station: str | None = None
+    value: float | None = None
+    limit: float | None = None
+    number: int = 0
+    """Given by the concentrator, rising from 1."""
+
+    @property
+    def message(self) -> str:
+        return f"{self.subject}: {self.text}"
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "number": self.number,
+            "time": iso_times(np.array([self.time]))[0],
+            "kind": self.kind,
+            "active": self.active,
+            "id": self.pmu,
+            "station": self.station,
+            "value": self.value,
+            "limit": self.limit,
+            "message": self.message,
+        }
+
+
+def name_of(idcode: int, station: str) -> str:
+    return station if station == f"PMU {idcode}" else f"{station} (PMU {idcode})" if station else f"PMU {idcode}"

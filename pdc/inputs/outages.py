@@ -1,0 +1,39 @@
+"""Events for sources that are lost, and that come back."""
+
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+from pdc.alignment.store import Store
+from pdc.events import Event
+from pdc.inputs.source import Source
+
+_CAUSES = {"silent": "its data stopped", "bad_clock": "its clock is beyond the tolerance"}
+
+
+class Outages:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        # For each source that has streamed: the connection that it last did so on, or None while it is lost.
+        self._connections: WeakKeyDictionary[Source, int | None] = WeakKeyDictionary()
+
+    def changes(self, sources: Sequence[Source], now: int) -> list[Event]:
+        events, states = [], self._store.states()
+        for source in sources:
+            state = source.state(states)
+            connection = source.connections if state == "streaming" else None
+            before = self._connections.get(source, connection)
+            if before != connection:
+                if before is not None:
+                    cause = _CAUSES.get(state) or source.reason or "its connection was made again"
+                    events.append(_event(source, now, True, f"lost: {cause}"))
+                if connection is not None:
+                    events.append(_event(source, now, False, "back"))
+            if before != connection or (connection is not None and source not in self._connections):
+                self._connections[source] = connection
+        return events
+
+
+def _event(source: Source, now: int, active: bool, text: str) -> Event:
+    pmus = source.member.config.pmus if source.member else ()
+    pmu, station = (pmus[0].idcode, pmus[0].station) if len(pmus) == 1 else (None, None)
+    return Event(now, "source", active, str(source), text, pmu, station)

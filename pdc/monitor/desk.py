@@ -1,0 +1,39 @@
+"""Takes in the slots and events, and holds what the web routes show."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+
+from pdc.batches.slots import SlotDecoder
+from pdc.events import MAX_EVENTS, Event
+from pdc.monitor.monitor import Monitor
+from pdc.workers.parent import Parent
+from pdc.workers.pipe import Streams
+from protocol.c37118.decoder import Batch
+
+
+class Desk:
+    def __init__(self, parent: Parent, monitor: Monitor) -> None:
+        self.parent = parent
+        self.monitor = monitor
+        self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self.active: dict[tuple[str, str], Event] = {}
+        self.listeners: set[Callable[[Batch], None]] = set()
+        self.decoder: SlotDecoder | None = None
+        self.heard = time.monotonic()
+        parent.on_slots, parent.on_events = self._add_slots, self._add_events
+
+    def _add_slots(self, feed: str, streams: Streams, slots: list[bytes]) -> None:
+        if self.decoder is None or self.decoder.streams is not streams:
+            self.decoder = SlotDecoder(streams)
+        batch, self.heard = self.decoder.decode(slots), time.monotonic()
+        self.parent.post(self.monitor.add(batch))
+        for listener in list(self.listeners):
+            listener(batch)
+
+    def _add_events(self, events: list[Event]) -> None:
+        self.events += events
+        for event in events:
+            self.active.pop((event.kind, event.subject), None)
+            if event.active and len(self.active) < MAX_EVENTS:
+                self.active[event.kind, event.subject] = event

@@ -1,0 +1,85 @@
+"""A configuration's measurements as the columns of one table, each with a name that outlasts a change of layout."""
+
+import re
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from protocol.c37118.config import POSITIVE_SEQUENCE, PmuConfig, StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.c37118.status import DATA_ERROR
+from protocol.formats.cells import degrees
+from protocol.formats.text import numbered
+from protocol.kernels import Integers, Singles
+
+QUANTITIES = ("frequency", "rocof", "magnitude", "angle", "value")
+_POSITIVE = re.compile(r"(?<![A-Z0-9])(V_?(1|\+|P)(?![0-9ABC])|POS)", re.IGNORECASE)
+
+
+class Signal(NamedTuple):
+    pmu: str
+    """The PMU's id; with ".2" after it for the second that has that id."""
+    quantity: str
+    channel: str = ""
+    turn: int = 0
+    """How many channels of this name come before it."""
+
+
+def pmu_keys_of(ids: Iterable[int]) -> list[str]:
+    return [f"{idcode}.{turn + 1}" if turn else str(idcode) for idcode, turn in numbered(ids)]
+
+
+def main_voltage(pmu: PmuConfig) -> int | None:
+    """The phasor that stands for the bus: the positive sequence if that can be told, or else the first voltage."""
+    voltages = [at for at, phasor in enumerate(pmu.phasors) if not phasor.is_current]
+    stated = [at for at in voltages if pmu.phasors[at].component == POSITIVE_SEQUENCE]
+    named = [at for at in voltages if _POSITIVE.search(pmu.phasors[at].name)]
+    return next(iter(stated or named or voltages), None)
+
+
+def phasor_signals(key: str, pmu: PmuConfig, quantity: str) -> list[Signal]:
+    return [Signal(key, quantity, *name) for name in numbered(phasor.name for phasor in pmu.phasors)]
+
+
+def analog_signals(key: str, pmu: PmuConfig) -> list[Signal]:
+    return [Signal(key, "value", *name) for name in numbered(analog.name for analog in pmu.analogs)]
+
+
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    return np.asarray(angles - 360 * np.rint(angles / 360))
+
+
+class Signals:
+    def __init__(self, config: StreamConfig) -> None:
+        self.config = config
+        self.pmus = dict(zip(pmu_keys_of(pmu.idcode for pmu in config.pmus), config.pmus, strict=True))
+        self.names = [Signal(key, quantity) for quantity in QUANTITIES[:2] for key in self.pmus]
+        for quantity in QUANTITIES[2:4]:
+            self.names += [each for key, pmu in self.pmus.items() for each in phasor_signals(key, pmu, quantity)]
+        self.names += [each for key, pmu in self.pmus.items() for each in analog_signals(key, pmu)]
+        self.columns = {name: column for column, name in enumerate(self.names)}
+        positions = {key: position for position, key in enumerate(self.pmus)}
+        self._owners = np.array([positions[name.pmu] for name in self.names], np.int64)
+
+    @cached_property
+    def voltages(self) -> dict[str, Signal]:
+        """The magnitude of each PMU's main voltage."""
+        mains = ((key, pmu, main_voltage(pmu)) for key, pmu in self.pmus.items())
+        return {key: phasor_signals(key, pmu, "magnitude")[at] for key, pmu, at in mains if at is not None}
+
+    def find(self, names: list[Signal]) -> Integers:
+        """Their columns. One that is not here gets the last, which is always absent."""
+        return np.array([self.columns.get(name, -1) for name in names], np.int64)
+
+    def table(self, batch: Batch) -> Singles:
+        """A row for each frame, with angles in degrees. A value whose STAT is not valid is NaN."""
+        values, absent = batch.values, np.full((len(batch.time), 1), np.nan)
+        parts = [values.frequency, values.rocof, values.polar[..., 0], degrees(values.polar[..., 1]), values.analogs]
+        with np.errstate(over="ignore"):
+            table = np.concatenate([*parts, absent], axis=1, dtype=np.float32)
+        if (invalid := values.stat & DATA_ERROR != 0).any():
+            table[:, :-1][invalid[:, self._owners]] = np.nan
+        table[np.isinf(table)] = np.nan
+        return table

@@ -1,0 +1,57 @@
+"""A stretch of a stream as arrays, or as a pandas DataFrame."""
+
+from typing import Any
+
+import numpy as np
+
+from pdc.frame import Catalogue, Measurements
+from protocol.c37118.decoder import Batch
+from protocol.errors import InputError
+from protocol.formats.cells import iso_times
+from protocol.formats.text import numbered, plural
+
+
+class Window(Measurements):
+    """Like a ``Frame``, with time as the first axis. Every reporting instant has a row, absent if nothing came."""
+
+    __slots__ = ()
+
+    def __init__(self, catalogue: Catalogue, batch: Batch) -> None:
+        super().__init__(catalogue, batch, slice(None))
+
+    @property
+    def time(self) -> np.ndarray:
+        """UTC, in nanoseconds."""
+        return self._batch.time.view("datetime64[ns]")
+
+    @property
+    def time_quality(self) -> np.ndarray:
+        return self._batch.time_quality
+
+    def __len__(self) -> int:
+        return len(self._batch.time)
+
+    def to_pandas(self) -> Any:
+        """Indexed by UTC. The columns are the station and then "frequency", "VA magnitude" and so on, as in CSV."""
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("a DataFrame needs pandas: run  pip install pandas") from None
+        columns: dict[tuple[str, str], np.ndarray] = {}
+        for station, pmu in zip(_distinct(self.stations), self.pmus, strict=True):
+            own = {"stat": pmu.stat, "valid": pmu.valid, "frequency": pmu.frequency, "rocof": pmu.rocof}
+            for column, name in enumerate(_distinct(pmu.phasor_names)):
+                own |= {f"{name} magnitude": pmu.magnitude[:, column], f"{name} angle": pmu.angle[:, column]}
+            own |= {f"{name} value": pmu.analogs[:, column] for column, name in enumerate(_distinct(pmu.analog_names))}
+            own |= {f"digital {number}": words for number, words in enumerate(pmu.digitals.T, 1)}
+            columns |= {(station, name): values for name, values in own.items()}
+        table = pandas.DataFrame(columns, index=pandas.DatetimeIndex(self.time, tz="UTC", name="time"))
+        return table.rename_axis(columns=["station", "signal"])
+
+    def __repr__(self) -> str:
+        start = iso_times(self._batch.time[:1])[0]
+        return f"<Window of {plural(len(self), 'frame')} from {start}: {plural(len(self.ids), 'PMU')}>"
+
+
+def _distinct(names: tuple[str, ...]) -> list[str]:
+    return [f"{name} ({before + 1})" if before else name for name, before in numbered(names)]

@@ -1,0 +1,1 @@
+"""Processes beside the concentrator, for whatever is too slow or too uncertain for the data path."""

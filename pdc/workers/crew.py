@@ -1,0 +1,151 @@
+"""The workers that the settings call for, and the events that pass between them."""
+
+import asyncio
+import logging
+import socket
+import time
+from collections import deque
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+from pdc.concentrator import Concentrator
+from pdc.events import MAX_EVENTS, Event
+from pdc.inputs.outages import Outages
+from pdc.outputs.aligned import AlignedOutput
+from pdc.settings import Concentration
+from pdc.status import Snapshot
+from pdc.web.access import Access
+from pdc.workers.pipe import AskStatus, Counters, Events, Job, Modes
+from pdc.workers.worker import Worker
+from protocol.formats.secrets import read_login
+from protocol.log import log
+from protocol.transport import sockets
+from protocol.transport.address import Address
+
+MONITOR = "the monitor"
+_PUBLISHERS = {"mqtt": "pdc.brokers.mqtt_output", "mqtts": "pdc.brokers.mqtt_output"}
+
+
+class Order(NamedTuple):
+    """A worker, before it is started."""
+
+    job: Job
+    address: Address | None = None
+    """The output that it publishes."""
+    files: tuple[int, ...] = ()
+    grace: float = 5.0
+
+
+class Crew:
+    def __init__(self, pdc: Concentrator) -> None:
+        self._pdc = pdc
+        self._workers: dict[str, Worker] = {}
+        self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._outages = Outages(pdc.store)
+        self._whole: AlignedOutput | None = None
+        self._web: tuple[int, ...] = ()
+        self._answers: set[asyncio.Future[None]] = set()
+        self._stack = ExitStack()
+
+    async def __aenter__(self) -> Self:
+        if address := self._pdc.settings.http:
+            _access(self._pdc.settings)  # The port must not open for even a moment without its token.
+            sock = self._stack.enter_context(sockets.bind(address, socket.SOCK_STREAM))
+            self._web = (sock.fileno(),)
+            log.info("%s/: serving the dashboard", replace(address, port=sock.getsockname()[1]).endpoint)
+        self._pdc.on_tick = self._tick
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with self._stack:
+            await self.employ({})
+
+    def orders(self, settings: Concentration) -> dict[str, Order]:
+        """Raises whatever the user must mend, before anything changes."""
+        orders = {}
+        for address in settings.brokers:
+            assert address.broker
+            sockets.tls_context(address, server=False)
+            login = read_login(address.broker.credentials, address.scheme[:4].upper())
+            orders[address.endpoint] = Order(Job(_PUBLISHERS[address.scheme], (address, login)), address)
+        if settings.is_monitored:
+            web = (self._web[0], _access(settings)) if self._web and settings.http else None
+            orders[MONITOR] = Order(Job("pdc.monitor.service", (settings.monitoring, web)), files=self._web)
+        return orders
+
+    async def employ(self, orders: dict[str, Order]) -> None:
+        """Workers whose job is unchanged run on."""
+        for output in self._pdc.aligned:
+            output.taps = []
+        for name, worker in self._workers.items():
+            if name in orders and orders[name].job == worker.job:
+                self._feed(worker, orders[name])
+        stale = [name for name, worker in self._workers.items() if name not in orders or orders[name].job != worker.job]
+        await asyncio.gather(*(self._workers[name].stop() for name in stale))
+        for name in stale:
+            del self._workers[name]
+        if self._whole and MONITOR not in orders:
+            self._pdc.close_feed(self._whole)
+            self._whole = None
+        for name, order in orders.items():
+            if name not in self._workers:
+                worker = Worker(name, order.job, self._receive, self._greet, files=order.files, grace=order.grace)
+                await worker.start()
+                self._workers[name] = worker
+                self._feed(worker, order)
+
+    def post(self, events: list[Event]) -> None:
+        first = self._events[-1].number + 1 if self._events else 1
+        events = [event._replace(number=number) for number, event in enumerate(events, first)]
+        self._events += events
+        for event in events:
+            level = logging.WARNING if event.active else logging.INFO
+            log.log(level, "%s: %s", event.subject, event.text, extra={"topic": (event.kind, event.active)})
+        self._tell_all(Events(events))
+
+    def _feed(self, worker: Worker, order: Order) -> None:
+        if order.address:
+            (output,) = (each for each in self._pdc.aligned if order.address in each.settings.url)
+        else:
+            output = self._whole = self._whole or self._pdc.open_feed(MONITOR)
+        output.taps.append(partial(worker.send_slot, ""))
+
+    def _greet(self, worker: Worker) -> None:
+        if worker.name == MONITOR:
+            worker.send(Events(list(self._events)))
+
+    def _tell_all(self, message: object) -> None:
+        for worker in self._workers.values():
+            worker.send(message)
+
+    def _receive(self, worker: Worker, messages: list[Any]) -> None:
+        for message in messages:
+            if isinstance(message, Events):
+                self.post(message.events)
+            elif isinstance(message, Modes):
+                self._tell_all(message)
+            elif isinstance(message, Counters):
+                worker.figures = message.figures
+            elif isinstance(message, AskStatus):
+                answer = asyncio.ensure_future(self._answer(worker))
+                self._answers.add(answer)
+                answer.add_done_callback(self._answers.remove)
+
+    async def _answer(self, asker: Worker) -> None:
+        await self._pdc.roster.lull()
+        workers = [
+            {"name": w.name, "restarts": w.restarts, **w.figures, "dropped": w.dropped + w.figures.get("dropped", 0)}
+            for w in self._workers.values()
+        ]
+        asker.send(Snapshot(self._pdc, workers), always=True)
+
+    def _tick(self) -> None:
+        if self._workers and (events := self._outages.changes(self._pdc.roster.sources, time.time_ns())):
+            self.post(events)
+
+
+def _access(settings: Concentration) -> Access:
+    assert settings.http
+    return Access.of(settings.http, settings.http_hosts, settings.http_token_file)
