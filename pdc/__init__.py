@@ -9,16 +9,32 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pdc.frame import Frame, Reading
+    from pdc.modes.api import find_modes
+    from pdc.modes.results import Mode, ModeAnalysis
     from pdc.recording import Recording, read
     from pdc.subscription import Subscription, subscribe
     from pdc.window import Window
 
-__all__ = ["Frame", "Reading", "Recording", "Subscription", "Window", "read", "subscribe"]
+__all__ = [
+    "Frame",
+    "Mode",
+    "ModeAnalysis",
+    "Reading",
+    "Recording",
+    "Subscription",
+    "Window",
+    "find_modes",
+    "read",
+    "subscribe",
+]
 
 # numba takes half a second to import, which `pdc --help` should not pay.
 _MODULES = {
     "Frame": "frame",
     "Reading": "frame",
+    "Mode": "modes.results",
+    "ModeAnalysis": "modes.results",
+    "find_modes": "modes.api",
     "Recording": "recording",
     "read": "recording",
     "Subscription": "subscription",

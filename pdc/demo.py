@@ -1,39 +1,30 @@
 """A fleet and a concentrator as real processes, for ``pdc demo``."""
 
 import asyncio
-import json
+import os
 import socket
 import subprocess
-import tempfile
+import sys
+import threading
+import webbrowser
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from pdc.printing.follow import follow
 from pdc.printing.writers import open_writer
 from pdc.warmup import warm_concentrator
+from pdc.web.access import Access
 from protocol import runner
 from protocol.errors import NetworkError, PhasornetError
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address, host_and_port
 
-# Station, kV line to line, angle in degrees, current, and how far it swings in a 0.3 Hz inter-area mode.
-_STATIONS = [
-    ("NORTH DAM", 500, 24, 1450, 3.0),
-    ("HIGH PASS", 500, 17, 1380, 2.2),
-    ("WIND RIDGE", 230, 13, 520, 1.8),
-    ("LAKESIDE", 230, 9, 610, 1.2),
-    ("JUNCTION", 500, 4, 1720, 0.4),
-    ("MILL ROAD", 138, -2, 340, 0.5),
-    ("SOLAR FLATS", 230, -5, 450, 1.0),
-    ("OLD TOWN", 138, -11, 780, 1.5),
-    ("HARBOUR", 230, -14, 930, 2.0),
-    ("AIRPORT", 138, -17, 410, 2.2),
-    ("SMELTER", 230, -20, 1240, 2.6),
-    ("SOUTH BAY", 500, -23, 1100, 2.9),
-]
+_FLEET = Path(__file__).with_name("demo.toml")
+_PMUS = 12
 
 
 class Demo(NamedTuple):
@@ -43,19 +34,12 @@ class Demo(NamedTuple):
     processes: list[subprocess.Popen[bytes]]
 
 
-def fleet_settings() -> str:
-    tables = [
-        f"[[pmu]]\nid = {number}\nstation = {json.dumps(station)}\n[pmu.source]\nfrequency = 60.012\nnoise = 0.0002\n"
-        f"voltage = {1000 * kv / 3**0.5:.0f}\nangle = {angle}\ncurrent = {current}\n"
-        f"modulation = {{ frequency = 0.3, angle = {swing}, amplitude = 0.002 }}\n"
-        for number, (station, kv, angle, current, swing) in enumerate(_STATIONS, 1)
-    ]
-    return "\n".join(tables)
-
-
-async def show(http: Address | None, duration: float | None) -> None:
-    log.info("starting %d PMUs and a PDC", len(_STATIONS))
+async def show(http: Address | None, duration: float | None, *, browser: bool) -> None:
+    log.info("starting %d PMUs and a PDC", _PMUS)
     async with running(http) as demo:
+        log.info("the dashboard is at %s", page := f"{demo.http.endpoint}/")
+        if browser:
+            _open(page)
         log.info("while it runs, try:  pdc subscribe %s --format jsonl", demo.address)
         log.info("               and:  pdc status %s", host_and_port((demo.http.host, demo.http.port)))
         with open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1) as writer:
@@ -77,18 +61,17 @@ async def show(http: Address | None, duration: float | None) -> None:
 async def running(http: Address | None) -> AsyncIterator[Demo]:
     source, output = _local("tcp", 4712), _local("tcp", 4714, ids=(1,))
     http = http or _local("http", 8080)
-    sockets.bind(http, socket.SOCK_STREAM).close()
+    Access.of(http, [], None)
+    with sockets.bind(http, socket.SOCK_STREAM) as sock:
+        http = replace(http, port=sock.getsockname()[1])
     quiet = {"PHASORNET_LOG": "warning"}
     async with AsyncExitStack() as stack:
-        folder = tempfile.TemporaryDirectory(prefix="phasornet-")
-        settings = Path(stack.enter_context(folder)) / "fleet.toml"
-        settings.write_text(fleet_settings())
-        fleet = ["pmu", "run", str(settings), "--serve", str(source)]
+        fleet = ["pmu", "run", str(_FLEET), "--serve", str(source)]
         pdc = [
             "pdc",
             "run",
             "--connect",
-            f"{source}/1-{len(_STATIONS)}",
+            f"{source}/1-{_PMUS}",
             "--serve",
             str(output),
             "--http",
@@ -99,10 +82,15 @@ async def running(http: Address | None) -> AsyncIterator[Demo]:
         with runner.compiling():
             await asyncio.to_thread(warm_concentrator)
         await _listening(source, processes[0])
-        folder.cleanup()
         processes.append(await stack.enter_async_context(runner.child(pdc, quiet)))
         await _listening(output, processes[1])
         yield Demo(output, http, processes)
+
+
+def _open(page: str) -> None:
+    """With no desktop, Python would start a text browser over the live table."""
+    if sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"))):
+        threading.Thread(target=webbrowser.open, args=(page,), daemon=True).start()  # Some browsers do not return.
 
 
 def _local(scheme: str, port: int, ids: tuple[int, ...] = ()) -> Address:

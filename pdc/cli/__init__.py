@@ -2,6 +2,7 @@
 
 from pdc.cli.decode import decode
 from pdc.cli.demo import demo
+from pdc.cli.modes import modes
 from pdc.cli.probe import probe
 from pdc.cli.run import run
 from pdc.cli.status import status
@@ -16,4 +17,5 @@ app = new_app(
     decode,
     probe,
     status,
+    modes,
 )

@@ -9,16 +9,14 @@ def demo(
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", help="The PDC's web port.  [default: 127.0.0.1:8080]")
     ] = None,
-    no_browser: Annotated[
-        bool, Option("--no-browser", help="Stay in the terminal, as the demo does in any case.")
-    ] = False,
+    no_browser: Annotated[bool, Option("--no-browser", help="Do not open the dashboard.")] = False,
     duration: Duration = None,
 ) -> None:
-    """Show a small network, live. Twelve PMUs and a PDC run as real processes until Ctrl-C."""
+    """Show a small grid, live, in a browser and here. Twelve PMUs and a PDC run as real processes until Ctrl-C."""
     from protocol import runner
 
     runner.exit_on_signal()
     from pdc.demo import show
     from protocol.transport.address import parse_endpoint
 
-    runner.run(show(parse_endpoint(http) if http else None, duration))
+    runner.run(show(parse_endpoint(http) if http else None, duration, browser=not no_browser))

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 from pdc.batches.slots import SlotDecoder
 from pdc.events import MAX_EVENTS, Event
@@ -20,6 +21,7 @@ class Desk:
         self.active: dict[tuple[str, str], Event] = {}
         self.listeners: set[Callable[[Batch], None]] = set()
         self.decoder: SlotDecoder | None = None
+        self.mode_report: Callable[[], dict[str, Any]] = lambda: {"modes": [], "state": "off"}
         self.heard = time.monotonic()
         parent.on_slots, parent.on_events = self._add_slots, self._add_events
 

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from pdc.modes.settings import Modes
 from protocol.formats.settings import Lower, Many, Settings
 from protocol.transport.fields import Ids, Name
 
@@ -52,3 +53,4 @@ DEFAULT_LIMITS = [
 
 class Monitoring(Settings):
     limit: Annotated[Many[Limit], Field(max_length=MAX_LIMITS)] = DEFAULT_LIMITS
+    modes: Modes = Modes.model_construct()

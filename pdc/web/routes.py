@@ -31,6 +31,10 @@ async def events(desk: Desk, request: web.Request) -> web.Response:
     return as_json({"events": [event.record() for event in chosen[-limit:]], "active": active})
 
 
+async def modes(desk: Desk, request: web.Request) -> web.Response:
+    return as_json(desk.mode_report())
+
+
 async def fleet(desk: Desk, request: web.Request) -> web.Response:
     key, report = Query(request, ("pmu",)).text("pmu"), await desk.parent.status()
     described = describe_fleet(desk.monitor, report) | {"age": round(time.monotonic() - desk.heard, 3)}
@@ -52,6 +56,7 @@ ROUTES = {
     "/api/status": status,
     "/api/config": config,
     "/api/events": events,
+    "/api/modes": modes,
     "/api/fleet": fleet,
     "/metrics": metrics,
     "/healthz": health,

@@ -17,7 +17,7 @@ from pdc.outputs.aligned import AlignedOutput
 from pdc.settings import Concentration
 from pdc.status import Snapshot
 from pdc.web.access import Access
-from pdc.workers.pipe import AskStatus, Counters, Events, Job, Modes
+from pdc.workers.pipe import AskStatus, Counters, Events, Job, ModeReport
 from pdc.workers.worker import Worker
 from protocol.formats.secrets import read_login
 from protocol.log import log
@@ -124,7 +124,7 @@ class Crew:
         for message in messages:
             if isinstance(message, Events):
                 self.post(message.events)
-            elif isinstance(message, Modes):
+            elif isinstance(message, ModeReport):
                 self._tell_all(message)
             elif isinstance(message, Counters):
                 worker.figures = message.figures

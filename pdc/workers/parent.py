@@ -7,7 +7,7 @@ from typing import Any
 
 from pdc.events import Event
 from pdc.status import Snapshot
-from pdc.workers.pipe import AskStatus, Events, Job, Layout, Modes, Pipe, Slot, Streams
+from pdc.workers.pipe import AskStatus, Events, Job, Layout, ModeReport, Pipe, Slot, Streams
 
 STATUS_TIMEOUT = 5.0
 
@@ -78,7 +78,7 @@ class Parent:
                     self._layouts[message.feed] = message.streams
                 elif isinstance(message, Events):
                     self.on_events(message.events)
-                elif isinstance(message, Modes):
+                elif isinstance(message, ModeReport):
                     self.on_modes(message.report)
                 elif self._snapshot and not self._snapshot.done():
                     self._snapshot.set_result(message)

@@ -36,7 +36,7 @@ class Events(NamedTuple):
     events: list[Event]
 
 
-class Modes(NamedTuple):
+class ModeReport(NamedTuple):
     report: dict[str, Any]
 
 

@@ -1,6 +1,7 @@
 // The dashboard's state, its controls, and the loop that refreshes it.
 
 import { Chart } from "./chart.js";
+import { showModes } from "./modes.js";
 import { byId, element, get, palette, relative, update, utc } from "./page.js";
 import { nameOf, showEvents, showFleet, showFleetReadouts, showPmu, showPmuReadouts } from "./panels.js";
 import { drawPolar } from "./polar.js";
@@ -81,6 +82,7 @@ function showPanels() {
     drawPolar(byId("polar"), fleet.pmus.filter((each) => lines.has(each.key)).map(arrow), fleet.pmus.filter((each) => !lines.has(each.key)).map(arrow));
   }
   showEvents(events);
+  showModes(shown.modes);
   showControls(reference);
 }
 
@@ -150,12 +152,13 @@ function showLink(trouble) {
 async function refresh() {
   const [key, wanted] = [pageKey(), changes];
   try {
-    const [fleet, events] = await Promise.all([
+    const [fleet, events, modes] = await Promise.all([
       get("fleet", key ? { pmu: key } : {}),
       get("events", { limit: 200, ...(key ? { id: parseInt(key) } : {}) }),
+      get("modes"),
     ]);
     [newest, lastContact] = [fleet, Date.now() / 1000];
-    if (view.end === null || shown?.key !== key) shown = { fleet, events, key };
+    if (view.end === null || shown?.key !== key) shown = { fleet, events, modes, key };
   } catch {
     return showLink(`Connection to the PDC lost${lastContact ? ` at ${utc(lastContact)} UTC` : ""}. Trying again\u2026`);
   }

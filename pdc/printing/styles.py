@@ -1,0 +1,3 @@
+"""The forms of output."""
+
+from protocol.formats.styles import ReportStyle as ReportStyle
