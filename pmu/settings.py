@@ -123,29 +123,29 @@ def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
     for number, pmu in enumerate(file.pmu, 1):
         if listed.setdefault(pmu.id, pmu) is not pmu:
             raise InputError(f"{place}pmu[{number}].id: two PMUs have id {pmu.id}")
-    stations = file.source.stations()
     ids = {*listed, *range(1, (file.count or 0) + 1)} or {i for address in file.serve for i in address.ids}
-    ids = ids or set(stations) or {1}
+    ids = ids or set(file.source.stations()) or {1}
     if len(ids) > MAX_PMUS:
         raise InputError(f"{place}{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
     # --serve moves the shared port. It leaves a PMU's own port alone.
     forced = {key for key, value in flags.items() if value is not None} - {"serve", "source"}
-    pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced, stations) for i in sorted(ids)]
+    pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced) for i in sorted(ids)]
     fleet = Fleet.model_construct(pmus=pmus, workers=file.workers)
     _check(fleet, place)
     return fleet
 
 
-def _complete(pmu: Pmu, file: _File, forced: set[str], stations: dict[int, str]) -> Pmu:
+def _complete(pmu: Pmu, file: _File, forced: set[str]) -> Pmu:
     own = pmu.model_fields_set - forced
     values = {key: getattr(file, key) for key in _Shared.model_fields if key not in own}
     for key in own & {"source", "faults", "quality"}:
         table, top = getattr(pmu, key), getattr(file, key)
         if type(table) is type(top):
             values[key] = top.model_copy(update={name: getattr(table, name) for name in table.model_fields_set})
+    source = values.get("source", pmu.source)
     if "nominal" not in pmu.model_fields_set | file.model_fields_set:
-        values["nominal"] = values.get("source", pmu.source).default_nominal()
-    station = pmu.station or ("source" not in own and stations.get(pmu.id)) or f"PMU {pmu.id}"
+        values["nominal"] = source.default_nominal()
+    station = pmu.station or source.station(pmu.id) or f"PMU {pmu.id}"
     return pmu.model_copy(update=values | {"station": station})
 
 

@@ -19,6 +19,14 @@ def run(
     ] = None,
     nominal: Annotated[int | None, Option(metavar="50|60", help="Nominal frequency.  [default: 60]")] = None,
     estimator: Estimator = None,
+    grid: Annotated[
+        str | None,
+        Option(metavar="CASE", help="Put a PMU on each bus of a grid: radial, kundur, brazilian-birds or a folder."),
+    ] = None,
+    event: Annotated[
+        list[str] | None,
+        Option(metavar="TEXT", help="With --grid, as in 'fault bus=7 at=5 duration=0.1'; may be repeated."),
+    ] = None,
     workers: Annotated[
         int | None, Option(metavar="N", help="Processes to spread the fleet over.  [default: 1]")
     ] = None,
@@ -29,6 +37,7 @@ def run(
 
     runner.exit_on_signal()
     from pmu.fleet import warm_up
+    from pmu.grid.settings import source_table
     from pmu.settings import load_fleet
     from pmu.workers import run_fleet
 
@@ -40,6 +49,7 @@ def run(
         nominal=nominal,
         estimator=estimator,
         workers=workers,
+        source=source_table(grid, event),
     )
     runner.raise_file_limit(len(fleet.pmus))
     with runner.compiling():

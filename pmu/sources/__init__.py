@@ -10,6 +10,7 @@ from protocol.formats.text import suggestion
 
 KINDS = {
     "signal": "scenario.Signal",
+    "grid": "grid.Grid",
 }
 """Each is a ``SourceSettings`` class in this package."""
 

@@ -46,8 +46,12 @@ class SourceSettings(Settings):
     """Whether workers could not each have their own."""
 
     def stations(self) -> dict[int, str]:
-        """The ids and names of the PMUs to run when the settings list none. Listed ids also take these names."""
+        """The ids and names of the PMUs to run when the settings list none."""
         return {}
+
+    def station(self, idcode: int) -> str:
+        """The name of a PMU that is given none."""
+        return ""
 
     def default_nominal(self) -> int:
         return 60

@@ -63,7 +63,10 @@ def find_layout(lines: list[str]) -> Layout:
     if stated and stated[1] in _SEPARATORS:
         lines, separator = ["\n", *lines[1:]], stated[1]
     else:
-        separator = max(_SEPARATORS, key=lambda each: _merit(lines, each))
+        merits = {each: _merit(lines, each) for each in _SEPARATORS}
+        if any(cuts and share and even for each, (cuts, share, even) in merits.items() if each != " "):
+            del merits[" "]  # It would cut a name like "BUS 5" into a word and a number.
+        separator = max(merits, key=lambda each: merits[each])
     rows = list(split(lines, separator))
     body = [row for row in rows if not is_comment(row[1])]
     if not body:

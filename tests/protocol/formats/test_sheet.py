@@ -89,6 +89,7 @@ def test_text_columns_and_a_table_with_no_header(tmp_path):
     sheet = sheet_of(tmp_path, "Buses\nname;type;load\nSan José 1;pq;1,5\nB;slack\n")
     assert sheet.kinds == ["text", "text", "number"]
     assert list(sheet.rows()) == [(3, ["San José 1", "pq", "1,5"]), (4, ["B", "slack", ""])]
+    assert sheet_of(tmp_path, "bus\tname\n" + "5\tBUS 5\n" * 4).kinds == ["number", "text"]
     assert numbers(sheet_of(tmp_path, "0,1\n1,2\n")).tolist() == [[0, 1], [1, 2]]
 
 
