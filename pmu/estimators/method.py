@@ -1,7 +1,9 @@
 """A row of the table of estimators: a name, what it needs, and its options."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
@@ -61,7 +63,7 @@ class Method:
                 raise InputError(f"estimator {self.name}: {key} should be {error}, not {value!r}") from None
         if not given:
             return self
-        name = f"{self.name}:{','.join(f'{key}={value}' for key, value in sorted(given.items()))}"
+        name = f"{self.name}:{','.join(f'{key}={value}'.rstrip('=') for key, value in sorted(given.items()))}"
         return replace(self, name=name, build=lambda setup: self.build(setup, **values))
 
 
@@ -74,3 +76,35 @@ def built_in(path: str, *arguments: Any) -> Callable[..., Estimator]:
         return estimator
 
     return build
+
+
+def number(low: float, high: float, kind: type[int] | type[float] = float) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        with suppress(ValueError):
+            if low <= kind(text) <= high:
+                return kind(text)
+        raise ValueError(f"a {'whole ' if kind is int else ''}number from {low:g} to {high:g}")
+
+    return read
+
+
+def choice(*words: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if text not in words:
+            raise ValueError(f"one of {', '.join(words)}")
+        return text
+
+    return read
+
+
+def switch(text: str) -> bool:
+    """The option's name alone turns it on."""
+    if text not in ("", "yes", "true", "on", "1", "no", "false", "off", "0"):
+        raise ValueError("yes or no")
+    return text in ("", "yes", "true", "on", "1")
+
+
+def rows(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d{1,5})\s*-\s*(\d{1,5})", text)):
+        raise ValueError("the first and the last, from 0, such as 2-15")
+    return int(match[1]), int(match[2])

@@ -1,11 +1,12 @@
 """What all estimators but P and M share: the checks that keep a wrong value from looking right.
 
 A method sees only finite samples, in double precision. Its frequency is published only if the voltage
-is alive, is mostly fundamental by a plain DFT's account, and lies within ``REACH`` of nominal.
+is alive, is mostly fundamental by a plain DFT's account, and lies within the method's ``reach`` of nominal.
 """
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pmu.estimators.base import LEAST_SHARE, Estimates, Estimator, Phasors, Samp
 from protocol.kernels import Doubles, Flags, vector_kernel
 
 REACH = 0.15
-"""Of the nominal frequency. That takes in the standard's 5 Hz, and leaves out a 50 Hz grid taken for 60."""
+"""The widest range, per unit of nominal. It takes in the standard's 5 Hz, and leaves out a 50 Hz grid taken for 60."""
 FAINT = 0.01
 """A phasor below this part of its samples' RMS is what a method's rounding leaves, and has no angle."""
 
@@ -28,6 +29,15 @@ class Screened(Estimator):
         self._carrier = np.array([carrier.real, carrier.imag])
         self._judged = int(np.clip(span - 1 - lead - setup.cycle // 2, 0, span - setup.cycle))
 
+    @cached_property
+    def reach(self) -> float:
+        """How far from nominal, in hertz, a frequency can be and still be in range."""
+        return REACH * self.setup.nominal
+
+    def oldest(self, tag: int) -> int:
+        """The number of a window's first sample."""
+        return tag + self.lead + 1 - self.span
+
     @abstractmethod
     def _measure(self, windows: Doubles, tag: int, out: Estimates) -> None:
         """Fill in the phasors, the frequency and ROCOF."""
@@ -41,7 +51,7 @@ class Screened(Estimator):
             self._measure(samples, tag, out)
             out.phasors[broken | ~np.isfinite(out.phasors)] = complex(math.nan, math.nan)
             dead = power <= floors**2
-            measured = ~dead & (share > LEAST_SHARE) & (abs(out.frequency - nominal) <= REACH * nominal)
+            measured = ~dead & (share > LEAST_SHARE) & (abs(out.frequency - nominal) <= self.reach)
             measured &= abs(out.phasors[:, :phases]).max(axis=1) > FAINT * np.sqrt(power)
         out.frequency[~measured] = out.rocof[~measured] = math.nan
         out.in_range[:] = (dead | measured) & ~np.isnan(out.phasors).any(axis=1)

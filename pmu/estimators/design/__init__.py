@@ -1,0 +1,1 @@
+"""The programs that make the estimators' stored numbers. Nothing imports them at run time."""
