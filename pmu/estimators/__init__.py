@@ -9,7 +9,7 @@ import functools
 import re
 
 from pmu.estimators.base import Estimates, Estimator
-from pmu.estimators.method import Method, built_in, choice, number, rows, switch
+from pmu.estimators.method import Method, Options, built_in, choice, number, rows, switch
 from pmu.estimators.stream import Stream
 from protocol.errors import InputError
 from protocol.formats.text import suggestion
@@ -21,7 +21,7 @@ _POLES = {**_ORDER, "stride": number(1, 400, int)}
 _LOOP = {"average": number(0, 10)}
 _LES = {"cycles": number(0.25, 10), "harmonics": number(1, 50, int), "odd": switch}
 _MIMIC = {"tau": number(0.05, 100), "exact": switch, "filter": choice("dft", "dft-half", "f1", "f2")}
-_WAVELET = {"family": str, "cycle": number(8, 1920, int), "rows": rows, "level": number(1, 12, int)}
+_WAVELET: Options = {"family": str, "cycle": number(8, 1920, int), "rows": rows, "level": number(1, 12, int)}
 _SLOW = "it tries 12,000 fits for each phasor"
 
 _TABLE = (

@@ -78,6 +78,8 @@ class Estimator(ABC):
         """Samples that a report depends on."""
         self.lead = lead
         """How many of those come after its time tag."""
+        self.support = span
+        """How many of the last a phasor needs. Frequency can need more."""
         self.length = length or span
         """Samples in the windows that it takes. Only the last ``span`` are read."""
 

@@ -36,7 +36,8 @@ class Table:
     def phasors(self, windows: Doubles) -> Phasors:
         probed = self._probe(windows)
         ratios = np.divide(probed.imag, probed.real, out=np.zeros(len(probed)), where=probed.real != 0)
-        return self._filter(windows) - self._leaks[np.searchsorted(self._between, ratios)] * probed.real
+        leaks: Phasors = self._leaks[np.searchsorted(self._between, ratios)] * probed.real
+        return self._filter(windows) - leaks
 
 
 class Sums:

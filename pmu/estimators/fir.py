@@ -34,21 +34,21 @@ class _Filter(NamedTuple):
 
 
 def p_class(setup: Setup) -> Estimator:
-    return FirEstimator(setup, designs.p_class())
+    return FirEstimator(setup, "P", designs.p_class(setup.nominal, setup.rate))
 
 
 def m_class(setup: Setup) -> Estimator:
-    return FirEstimator(setup, designs.m_class(setup.nominal, setup.rate))
+    return FirEstimator(setup, "M", designs.m_class(setup.nominal, setup.rate))
 
 
 class FirEstimator(Estimator):
     precision = np.float32
 
-    def __init__(self, setup: Setup, window: designs.Window) -> None:
+    def __init__(self, setup: Setup, service_class: str, window: designs.Window) -> None:
         nominal = setup.nominal
         time, rows = window.sampled(nominal, setup.sample_rate)
         super().__init__(setup, len(time), len(time) // 2, -(-len(time) // _LANES) * _LANES)
-        self.service_class = window.service_class
+        self.service_class = service_class
 
         modulated = math.sqrt(2) * rows * np.exp(-2j * np.pi * nominal * time)
         self.taps = aligned_zeros((6, self.length))
@@ -58,8 +58,8 @@ class FirEstimator(Estimator):
         halves[:, : self.lead + 1] = self.taps[:, -self.span :][:, : self.lead + 1]
         halves[:, self.lead] /= 2  # The centre is its own mirror.
 
-        offsets = np.linspace(0, min(nominal / 4, 4 * nominal / window.cycles), _GAIN_POINTS)
-        gains = np.array([rows[0] @ np.cos(2 * np.pi * offset * time) for offset in offsets])
+        offsets = np.linspace(0, min(nominal / 4, 2 / time[-1]), _GAIN_POINTS)
+        gains = _gains(rows[0], time, offsets)
         corrections = 1 / gains[np.minimum.accumulate(gains) >= _LEAST_GAIN]
         centre = self.length - 1 - self.lead
         # numba recognises a plain tuple four times faster than a named one, which matters for a small bank.
@@ -68,6 +68,14 @@ class FirEstimator(Estimator):
     def _estimate(self, windows: Samples, tag: int, floors: Doubles, out: Estimates) -> None:
         kernel = _estimate if self.setup.phases == 3 else _estimate_one_phase
         kernel(np.asarray(windows, np.float32), self._filter, tag, floors, tuple(out))
+
+
+def _gains(taps: Doubles, time: Doubles, offsets: Doubles) -> Doubles:
+    """The gain is so smooth a function of the offset that a few values of it give all the others."""
+    curve = np.polynomial.Chebyshev.interpolate(
+        lambda at: np.cos(2 * np.pi * np.outer(at, time)) @ taps, 24, [0, offsets[-1]]
+    )
+    return np.array(curve(offsets))
 
 
 @vector_kernel

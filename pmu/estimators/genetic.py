@@ -27,7 +27,7 @@ class Search:
         # The frequencies run past the valid range, so that a search that ends at its bound is seen as invalid.
         speed, reach = 2 * np.pi / setup.cycle, 1.2 * REACH
         self._bounds = np.array([[0, speed * (1 - reach), -np.pi], [2, speed * (1 + reach), np.pi]])
-        self._founders = rng.uniform(*self._bounds, (_INDIVIDUALS, _GENES))
+        self._founders = rng.uniform(self._bounds[0], self._bounds[1], (_INDIVIDUALS, _GENES))
         self._rivals = rng.integers(_INDIVIDUALS, size=(*shape, 2, _TOURNAMENT))
         self._blends = rng.uniform(-_BLEND, 1 + _BLEND, (*shape, _GENES))
         steps = _FIRST_STEP * np.outer(_COOLING ** np.arange(_GENERATIONS), np.ptp(self._bounds, axis=0))

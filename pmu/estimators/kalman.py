@@ -66,7 +66,8 @@ class KalmanPll(Pll):
         margin, end = self._margin, self.span - self.lead
         references, no_trace = self.followed[:, : end - margin], np.zeros((len(windows), 0, 0), complex)
         self._filters.run(windows[..., margin:end], references, np.maximum(starts - self.lead - margin, 0), no_trace)
-        return self._filters.peaks * references[:, -1:] * (self.setup.carrier(tag) / math.sqrt(2))
+        peaks: Phasors = self._filters.peaks * references[:, -1:] * self.setup.carrier(tag)
+        return peaks / math.sqrt(2)
 
 
 @kernel

@@ -56,17 +56,17 @@ class Loop(Tracker):
 
     def _vector(self, windows: Doubles, fresh: NDArray[np.bool_]) -> Phasors:
         """The voltage as a vector that turns forwards, as long as the peak."""
-        vector: Phasors
         if margin := self._margin:
             # One phase has none. This filter makes one, with a double zero at minus the nominal frequency.
             x, turn = windows[:, 0], cis(self._nominal_speed * margin)
             sides = turn * x[:, 2 * margin :] + turn.conj() * x[:, : -2 * margin]
-            vector = (2 * x[:, margin:-margin] - sides) / (2 * turn.imag**2)
-            return vector
-        vector = (windows[:, 0] + _PHASES[1] * windows[:, 1] + _PHASES[2] * windows[:, 2]) * (2 / 3)
+            analytic: Phasors = (2 * x[:, margin:-margin] - sides) / (2 * turn.imag**2)
+            return analytic
+        vector: Phasors = (windows[:, 0] + _PHASES[1] * windows[:, 1] + _PHASES[2] * windows[:, 2]) * (2 / 3)
         if fresh.any():
             self._backwards[fresh] = (vector[fresh, 1:] * vector[fresh, :-1].conj()).sum(axis=1).imag < 0
-        return np.conjugate(vector, out=vector, where=self._backwards[:, None])
+        vector.imag[self._backwards] *= -1
+        return vector
 
 
 class Pll(Loop):

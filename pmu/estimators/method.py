@@ -12,6 +12,8 @@ from pmu.estimators.base import Estimator, Setup
 from protocol.errors import InputError
 from protocol.formats.text import suggestion
 
+Options = Mapping[str, Callable[[str], Any]]
+
 
 @dataclass(frozen=True, eq=False)
 class Method:
@@ -23,7 +25,7 @@ class Method:
     """The fewest samples per cycle that it works with."""
     offline: str = ""
     """Why it cannot run live, if it cannot."""
-    options: Mapping[str, Callable[[str], Any]] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     """Each reads its value from text, or raises ValueError with what it should be."""
 
     def __call__(self, nominal: int, rate: int, sample_rate: int, phases: int = 3) -> Estimator:

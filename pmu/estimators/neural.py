@@ -6,15 +6,13 @@ each of the real and imaginary parts predicts the mean's error. So can one linea
 ``design/network.py`` trains both.
 """
 
-import json
 import math
-from functools import cache
-from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmu.estimators.base import Estimator, Phasors, Setup, cis
+from pmu.estimators.design import stored
 from pmu.estimators.linear import paired
 from pmu.estimators.pairing import WithFrequency
 from protocol.kernels import Doubles, kernel
@@ -65,22 +63,14 @@ def linear_taps(cycle: int, weights: Phasors) -> Phasors:
 
 
 def network(setup: Setup) -> Estimator:
-    cosine, sine = (
-        Network(*(np.array(_stored()[part][key]) for key in Network._fields)) for part in ("cosine", "sine")
-    )
+    weights = stored("neural_weights.json", WEIGHTS_VERSION)
+    cosine, sine = (Network(*(np.array(weights[part][key]) for key in Network._fields)) for part in ("cosine", "sine"))
     return WithFrequency(setup, Corrected(setup.cycle, cosine, sine))
 
 
 def linear(setup: Setup) -> Estimator:
-    return paired(setup, linear_taps(setup.cycle, np.array(_stored()["linear"]) @ [1, 1j]))
-
-
-@cache
-def _stored() -> Any:
-    stored = json.loads(files("pmu.estimators").joinpath("neural_weights.json").read_bytes())
-    if stored["version"] != WEIGHTS_VERSION:
-        raise RuntimeError(f"neural_weights.json is of version {stored['version']}, not {WEIGHTS_VERSION}")
-    return stored
+    weights = np.array(stored("neural_weights.json", WEIGHTS_VERSION)["linear"]) @ [1, 1j]
+    return paired(setup, linear_taps(setup.cycle, weights))
 
 
 @kernel

@@ -50,7 +50,7 @@ class WithFrequency(Screened):
 
     def __init__(self, setup: Setup, method: PhasorMethod) -> None:
         super().__init__(setup, method.length + setup.cycle, method.lead)
-        self.method = method
+        self.method, self.support = method, method.length
 
     @cached_property
     def reach(self) -> float:
@@ -81,6 +81,7 @@ class WithPhasors(Screened):
     def __init__(self, setup: Setup, method: FrequencyMethod, phasor_method: PhasorMethod | None = None) -> None:
         super().__init__(setup, method.length + setup.cycle // 2, method.lead)
         self.method, self._phasor_method = method, phasor_method
+        self.support = max(method.length, setup.cycle)
 
     def _measure(self, windows: Doubles, tag: int, out: Estimates) -> None:
         setup, length = self.setup, self.method.length

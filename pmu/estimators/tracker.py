@@ -24,6 +24,7 @@ class Tracker(Screened):
 
     def __init__(self, setup: Setup, span: int, lead: int, overlap: int = 1) -> None:
         super().__init__(setup, span, lead)
+        self.support = span // 2
         self._most = span - overlap
         self._tag = 0
         self._shape: tuple[int, ...] | None = None

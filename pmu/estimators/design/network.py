@@ -1,6 +1,6 @@
 """Train the neural estimator and its linear alternative on Vianello's (2010) population of fault currents.
 
-python -m pmu.estimators.design.network [SEED] > pmu/estimators/neural_weights.json
+python -m pmu.estimators.design.network [SEED] > pmu/estimators/design/neural_weights.json
 """
 
 import json
@@ -37,7 +37,7 @@ def examples(count: int, rng: np.random.Generator) -> tuple[Phasors, Phasors, Do
     """The features, the correction that each row of them should give, and the size of the first estimate."""
     windows, phasors = population(count, rng)
     filtered = windows @ feature_taps(CYCLE).T
-    return filtered[:, :-1], phasors / 2 - filtered[:, -1], abs(filtered[:, -1])
+    return filtered[:, :-1], phasors / 2 - filtered[:, -1], np.abs(filtered[:, -1])
 
 
 def train_network(inputs: Doubles, targets: Doubles, neurons: int, rng: np.random.Generator) -> Network:
@@ -65,8 +65,7 @@ def train_network(inputs: Doubles, targets: Doubles, neurons: int, rng: np.rando
 def train_linear(features: Phasors, targets: Phasors) -> Phasors:
     """Ridge regression."""
     x = np.hstack([features.real, features.imag])
-    weights: Phasors = np.linalg.solve(x.T @ x + 1e-6 * len(x) * np.eye(x.shape[1]), x.T @ targets)
-    return weights
+    return np.linalg.solve(x.T @ x + 1e-6 * len(x) * np.eye(x.shape[1]), x.T @ targets).astype(complex)
 
 
 def train(seed: int) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Evidence about estimators: the standard's tests, and comparisons side by side."""
