@@ -1,6 +1,6 @@
 """What counts as a disturbance, and how one is described. Levels are per unit of the declared voltage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag, StrEnum
 from typing import NamedTuple
 
@@ -80,6 +80,8 @@ class Event:
     """False if it was under way when the samples began or ended."""
     excursions: int = 0
     """The dips and swells that were only this distortion moving the RMS, and so are not events themselves."""
+    details: dict[str, object] = field(default_factory=dict)
+    """What only one method knows."""
 
     def __str__(self) -> str:
         what = f"to {self.level:.3f} pu" if self.frequency is None else f"of {self.level:.3f} pu"

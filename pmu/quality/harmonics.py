@@ -20,6 +20,7 @@ WINDOW = 0.2
 """Seconds, at the nominal frequency."""
 THD_ORDERS = 40
 MAX_ORDER = 50
+MIN_CYCLES_FOR_FREQUENCY = 4
 MARGIN = 32
 """The samples that resampling needs on either side of a window."""
 _PHASES = 1024
@@ -56,9 +57,10 @@ class Spectrum(NamedTuple):
         """The centred ones: without the bins that a harmonic's subgroup takes."""
         return self._gathered(0, [0, 0] + [1] * (self.cycles - 3))
 
-    def unbalance(self) -> tuple[float, float]:
+    def unbalance(self, skews: Doubles) -> tuple[float, float]:
         """Negative and zero sequence over positive, for three phases. Phases wired A, C, B give the same."""
-        zero, *rotating = abs(_SEQUENCES @ self.bins[:, self.cycles])
+        phasors = self.bins[:, self.cycles] * np.exp(-2j * np.pi * self.frequency * skews)
+        zero, *rotating = abs(_SEQUENCES @ phasors)
         return (min(rotating) / max(rotating), zero / max(rotating)) if max(rotating) > 0 else (math.nan, math.nan)
 
     @property
@@ -85,7 +87,7 @@ def fundamental_frequency(samples: Singles, nominal: int, sample_rate: float, le
     size = samples.shape[1]
     cycles = size * nominal / sample_rate
     low, high = round(cycles * (1 - FREQUENCY_RANGE)), round(cycles * (1 + FREQUENCY_RANGE))
-    if low < 3:
+    if cycles < MIN_CYCLES_FOR_FREQUENCY - 0.1:
         return None
     bins = rfft(samples * hann(size))[:, : high + 2]
     levels = np.linalg.norm(bins[np.isfinite(bins[:, 0])], axis=0) * math.sqrt(8) / size

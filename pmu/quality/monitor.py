@@ -51,6 +51,8 @@ class Monitor:
     def __init__(self, channels: int, nominal: int, sample_rate: float, voltage: float, limits: Limits) -> None:
         self.model_tones = True
         """Turn it off to measure without the costly part. No tone is then found."""
+        self.skews = np.zeros(channels)
+        """Seconds by which each channel is sampled late. 25 us between phases would read as 0.4 % of unbalance."""
         self._nominal, self._rate, self._voltage, self._limits = nominal, sample_rate, voltage, limits
         self._cycles = round(WINDOW * nominal)
         self._orders = harmonics.highest_order(nominal, sample_rate)
@@ -154,7 +156,7 @@ class Monitor:
                 verdict = self._with_high_tones(verdict, spectrum, channel)
             verdicts[channel] = verdict
 
-        unbalance = spectrum.unbalance() if len(live) == 3 and live.any() else (math.nan, math.nan)
+        unbalance = spectrum.unbalance(self.skews) if len(live) == 3 and live.any() else (math.nan, math.nan)
         found.windows.append(Window(start, end, spectrum, thd, verdicts, unbalance, bool(readings["state"].any())))
         steady = bool(verdicts) and all(verdict.label is not Label.NONSTATIONARY for verdict in verdicts.values())
         sightings = [s for channel, verdict in verdicts.items() for s in self._sightings(channel, verdict)]

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
 
 from pmu.quality.events import Limits
 from protocol.errors import InputError
-from protocol.formats.settings import Settings
+from protocol.formats.settings import Settings, load
 
 MAX_WATCHED = 500
 MAX_HISTORY_BYTES = 2**30
@@ -36,6 +36,21 @@ class LimitSettings(Settings):
                 f"(over {self.swell:g}) would not end at the declared voltage"
             )
         return Limits(*(getattr(self, name) for name in Limits._fields))
+
+
+def parse_limits(options: Sequence[str]) -> Limits:
+    """From ``--limit`` options such as ``dip=0.85`` or ``dip=85%``."""
+    table = {}
+    for option in options:
+        name, _, text = (part.strip() for part in option.partition("="))
+        try:
+            table[name] = float(text.removesuffix("%").replace(",", ".")) / (100 if text.endswith("%") else 1)
+        except ValueError:
+            raise InputError(f"--limit {option!r:.60}: write a name and a number, as in dip=0.85") from None
+    try:
+        return load(LimitSettings, None, table).limits()
+    except ValueError as error:
+        raise InputError("\n".join(f"--limit: {line.removeprefix('--')}" for line in str(error).split("\n"))) from None
 
 
 def _beside_the_file(folder: Path, info: ValidationInfo) -> Path:

@@ -29,6 +29,8 @@ class Conditions(NamedTuple):
     """Each record's frequency is drawn from this many hertz either side."""
     field: bool = False
     """The level varies by 5 %, and there is up to 5 % of background distortion."""
+    onset: int = 0
+    """The cycles at the start that hold only a healthy fundamental."""
 
 
 class Recipe(NamedTuple):
@@ -101,7 +103,8 @@ def generate(name: str, count: int, seed: int, conditions: Conditions) -> Record
 
 
 def mixture(frequencies: Doubles, levels: Doubles, random: np.random.Generator, conditions: Conditions) -> Doubles:
-    """Cosines at random phases, in white noise. The arguments have a row per record and a column per cosine."""
+    """Cosines at random phases, in white noise. The arguments have a row per record and a column per cosine,
+    the fundamental first."""
     rate = conditions.sample_rate
     size = round(conditions.cycles * rate / conditions.nominal)
     phasors = levels * np.exp(1j * random.uniform(-np.pi, np.pi, levels.shape))
@@ -111,6 +114,8 @@ def mixture(frequencies: Doubles, levels: Doubles, random: np.random.Generator, 
     steps = 2j * np.pi * frequencies[:, :, None] / rate * np.arange(side)
     coarse = (phasors[:, :, None] * np.exp(side * steps)).transpose(0, 2, 1)
     clean = (coarse @ np.exp(steps)).real.reshape(len(levels), -1)[:, :size]
+    lead = np.arange(round(conditions.onset * rate / conditions.nominal))
+    clean[:, : len(lead)] = np.cos(2 * np.pi * frequencies[:, :1] / rate * lead + np.angle(phasors[:, :1]))
     return np.asarray(clean + random.normal(0, 10 ** (-conditions.snr / 20) / math.sqrt(2), clean.shape))
 
 

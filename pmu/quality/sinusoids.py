@@ -15,9 +15,11 @@ from protocol.kernels import Doubles, inline, vector_kernel
 
 _ABOVE_NOISE = 5
 _LEAST_PEAK = 2e-4
-_MAX_COLUMNS = 160
+_MAX_COLUMNS = 128
 _MAX_TONES = 24
 _STEPS = 30
+_WORK = 18e6
+"""Multiply-adds for all the steps on one window. Noise or a transient could be refined for ever, to no purpose."""
 _SETTLED = 0.02
 _ADDED_TONES = 2
 _MAX_PRUNED = 6
@@ -42,7 +44,7 @@ class Sinusoids:
         half = len(samples) // 2
         late, early = samples[half:], samples[half - 1 :: -1]
         self._parts = np.array([late + early, late - early]) / 2
-        self._size = len(samples)
+        self._size, self._work = len(samples), _WORK
         powers, self._directions = _subspace(samples - samples.mean())
         self.noise = max(float(np.median(powers)), _LEAST_POWER)
         """The power of the white noise."""
@@ -54,6 +56,8 @@ class Sinusoids:
         frequency and above the ``least`` peak are each tried as a pair, ``gap`` to either side."""
         best = self._refined(self._esprit(self._tones))
         for tones in range(self._tones + 1, min(self._tones + _ADDED_TONES, _MAX_TONES) + 1) if self._tones else ():
+            if self._work <= 0:
+                break
             starts, found = [self._esprit(tones)], best.frequencies
             suspects = np.flatnonzero((found < below) & (abs(best.phasors) > least))
             for index in suspects if 2 <= len(suspects) <= 4 else ():
@@ -87,7 +91,11 @@ class Sinusoids:
         frequencies, grams = np.array([start, start]), np.empty((2, 2, size, size))
         rows, normal = np.empty((2, size, self._parts.shape[1])), np.empty((count + 1, count + 1))
         rows[:, 0], rows[:, -1] = [[1], [0]], self._parts
-        best, power = _descend(frequencies, self.noise, rows, grams, normal)
+        cost = size**2 * (size + rows.shape[2])
+        best, power, steps = _descend(
+            frequencies, self.noise, int(min(max(self._work / cost, 1), _STEPS)), rows, grams, normal
+        )
+        self._work -= steps * cost
         cosines, sines = grams[best, :, 1 : count + 1, -1]
         # A step may have crossed zero or the Nyquist frequency, beyond which the same wave has another name.
         folded = (frequencies[best] + np.pi) % (2 * np.pi) - np.pi
@@ -107,13 +115,18 @@ def _subspace(samples: Doubles) -> tuple[Doubles, Doubles]:
 
 
 @vector_kernel
-def _descend(frequencies: Doubles, noise: float, rows: Doubles, grams: Doubles, normal: Doubles) -> tuple[int, float]:
+def _descend(
+    frequencies: Doubles, noise: float, most: int, rows: Doubles, grams: Doubles, normal: Doubles
+) -> tuple[int, float, int]:
     """Gauss-Newton on the frequencies alone, damped when a step fails. The peaks follow by linear least squares.
 
-    ``frequencies`` and ``grams`` hold two models, the best so far and a trial. Returns which is best, and its power.
+    ``frequencies`` and ``grams`` hold two models, the best so far and a trial. Returns which is best, its power,
+    and the steps taken.
     """
     count, best, power, damping = frequencies.shape[1], 1, math.inf, 0.0
-    for _ in range(_STEPS):
+    steps = 0
+    while steps < most:
+        steps += 1
         trial = _project(frequencies[1 - best], noise, rows, grams[1 - best])
         gain = 2 * rows.shape[2] * math.log(power / trial)
         if gain > 0:
@@ -133,7 +146,7 @@ def _descend(frequencies: Doubles, noise: float, rows: Doubles, grams: Doubles, 
         _eliminate(normal, count, 0.0)
         for i in range(count):
             frequencies[1 - best, i] = frequencies[best, i] + normal[i, count]
-    return best, power
+    return best, power, steps
 
 
 @inline

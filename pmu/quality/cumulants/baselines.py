@@ -27,7 +27,7 @@ class NotchDetector:
     """After Marques (2007): a notch takes out the fundamental, and Bayes's rule judges the cumulants of the rest.
 
     A record is ``SETTLING_CYCLES`` for the filter, and then the cycle to judge. The features are C2 and C4,
-    each at its two best lags by the Fisher ratio.
+    each at its two best lags by the Fisher ratio. It sees a sag or swell begin and end, but not last.
     """
 
     def __init__(self, clean: Doubles, disturbed: Doubles, cycle: float) -> None:

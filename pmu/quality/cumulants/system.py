@@ -46,7 +46,7 @@ class CumulantSystem:
 
     @cached_property
     def notch_detector(self) -> NotchDetector:
-        longer = self._conditions._replace(cycles=SETTLING_CYCLES + 1)
+        longer = self._conditions._replace(cycles=SETTLING_CYCLES + 1, onset=SETTLING_CYCLES)
         disturbed = np.vstack([self._samples(name, self._records // len(DISTURBED), longer) for name in DISTURBED])
         cycle = longer.sample_rate / longer.nominal
         return NotchDetector(self._samples("clean", self._records, longer), disturbed, cycle)
