@@ -70,8 +70,7 @@ class Column(NamedTuple):
 
 def describe(headers: list[list[str]], width: int) -> list[Column]:
     unit_rows = [row for row in headers[1:] if 2 * sum(map(bool, map(_unit, row))) > sum(map(bool, row))]
-    rows = [row for row in headers if row not in unit_rows]
-    rows[:-1] = map(_spread, rows[:-1])
+    rows = [row if row is headers[-1] else _spread(row) for row in headers if row not in unit_rows]
     columns = []
     for i in range(width):
         parts: list[str] = []

@@ -22,7 +22,7 @@ RECENT = 32 * RATE
 MAX_PMUS = 20_000
 AMBIENT_PMUS = 32
 
-_LATENESS = RATE // 2  # ticks by which one stream of an output may trail another
+_LATENESS = 3 * RATE  # ticks by which one stream of an output may trail another
 _OPEN = 4 * RATE  # ticks that are being summed
 _TICK = SECOND // RATE
 _LARGEST = 10, 1e6  # hertz off nominal, and megawatts
@@ -55,6 +55,7 @@ class History:
         """Rows for the monitor's own figures about each channel, which follow it through changes of layout."""
         self._long: Singles = np.zeros((ambient_ticks, 0, 2), np.float32)
         self._sums: Singles = np.zeros((2 * _OPEN, 0, 2), np.float32)
+        self._full: Singles = np.zeros((1, 0, 2), np.float32)
         self._watched: Integers = np.zeros(0, np.int64)
         self._labels: list[str] = []
         self._streams: dict[int, _Stream] = {}
@@ -74,7 +75,7 @@ class History:
         values[..., 0] = batch.values.frequency[:, stream.pmus] - stream.nominals
         values[:, stream.powered, 1] = frames.power(batch.values.polar, stream.voltages, stream.currents)
         good = frames.usable(batch)[:, stream.pmus, None] & (abs(values) < _LARGEST)
-        both = np.stack([np.where(good, values, 0), good], axis=1, dtype=np.float32) * (RATE / batch.config.rate)
+        both = np.stack([np.where(good, values, 0), good], axis=1, dtype=np.float32)
         later = (batch.time % _TICK / _TICK).astype(np.float32)
         starts = np.flatnonzero(np.diff(ticks, prepend=-1))
         for start, end in zip(starts, [*starts[1:], len(ticks)], strict=True):
@@ -84,6 +85,7 @@ class History:
                 if at >= self.closed:
                     row = 2 * (at % _OPEN)
                     self._sums[row : row + 2, stream.columns] += np.einsum("t,t...->...", weights, both[start:end])
+        self._close(min(heard for heard in self._heard.values() if abs(heard - ticks[-1]) <= _LATENESS))
 
     def latest(self, ticks: int) -> Singles:
         return self.recent[np.arange(self.closed - ticks, self.closed) % RECENT]
@@ -118,7 +120,10 @@ class History:
                 continue
             sums = self._sums[2 * (tick % _OPEN) :][:2]
             # Half the weight still gives a fair mean, so a frame lost here and there makes no gap.
-            self.recent[tick % RECENT] = np.where(sums[1] > 0.45, sums[0] / np.maximum(sums[1], 0.45), np.nan)
+            # What is full differs, because a slow PMU is absent between its frames.
+            self._full[0] = np.maximum(0.98 * self._full[0], sums[1])
+            enough = sums[1] > 0.45 * self._full[0]
+            self.recent[tick % RECENT] = np.where(enough, sums[0] / np.maximum(sums[1], 1e-9), np.nan)
             self._long[tick % len(self._long)] = self.recent[tick % RECENT, self._watched]
             sums[:] = 0
         self.closed = max(self.closed, until)
@@ -133,7 +138,9 @@ class History:
         watched = sorted(sorted(range(len(keys)), key=lambda i: zlib.crc32(ascii(keys[i]).encode()))[:AMBIENT_PMUS])
         self._long = _moved(self._long, [self.keys[i] for i in self._watched], [keys[i] for i in watched], np.nan)
         self.recent = _moved(self.recent, self.keys, keys, np.nan)
-        self._sums, self.figures = (_moved(array, self.keys, keys, 0) for array in (self._sums, self.figures))
+        self._sums, self._full, self.figures = (
+            _moved(array, self.keys, keys, 0) for array in (self._sums, self._full, self.figures)
+        )
         self.keys, self._watched, self._labels = keys, np.array(watched, np.int64), frames.labels(keys)
         free = {key: column for column, key in enumerate(keys)}
         self._streams = {idcode: _stream(each, free) for idcode, each in configs.items()}

@@ -22,10 +22,11 @@ _ABRUPT = 12  # times the usual third difference
 
 
 def smoothed(values: Doubles, width: int) -> Doubles:
-    """A centred moving mean of the values that are there."""
+    """A moving mean of the values that are there. It stays centred at the ends, where a trend would else show."""
     known = ~np.isnan(values)
     at = np.arange(len(values))
-    low, high = np.maximum(at - width // 2, 0), np.minimum(at + width // 2 + 1, len(values))
+    reach = np.minimum(np.minimum(at, at[::-1]), width // 2)
+    low, high = at - reach, at + reach + 1
     sums, counts = (np.cumsum(np.insert(part, 0, 0, axis=0), axis=0) for part in (np.nan_to_num(values), known))
     return np.where(known, (sums[high] - sums[low]) / np.maximum(counts[high] - counts[low], 1), np.nan)
 
@@ -59,7 +60,7 @@ def switchings(values: Doubles, rate: float) -> Flags:
 
 
 def widened(flags: Flags, reach: int) -> Flags:
-    return smoothed(flags.astype(float), 2 * reach) > 0
+    return np.convolve(flags, np.ones(2 * reach + 1))[reach:-reach] > 0
 
 
 class Activity:
@@ -67,7 +68,8 @@ class Activity:
         self._rate = window.rate
         values = window.values.copy()
         angles = window.of_kind(ANGLE, CURRENT_ANGLE)
-        values[:, angles] = np.gradient(values[:, angles], axis=0)  # They turn for ever off the nominal frequency.
+        # Off the nominal frequency they turn for ever.
+        values[:, angles] = np.diff(values[:, angles], axis=0, prepend=np.nan)
         self.switched = switchings(values, window.rate)
         sizes = swings(values, window.rate)
         known = ~np.isnan(sizes)
@@ -78,8 +80,8 @@ class Activity:
         self.level: Doubles = np.exp(logarithms) * known.any(axis=1)
         self._peak = int(self.level.argmax())
         levels = self.level[known.any(axis=1)] if known.any() else self.level
-        self._floor, median = float(np.quantile(levels, 0.1)), np.median(levels)
-        self.is_ambient = bool(window.seconds > AMBIENT_FROM and self.level.max() < _STANDS_OUT * median)
+        self._floor, self._median = float(np.quantile(levels, 0.1)), float(np.median(levels))
+        self.is_ambient = bool(window.seconds > AMBIENT_FROM and self.level.max() < _STANDS_OUT * self._median)
 
     def largest(self) -> slice:
         """The ringdown after the largest disturbance, or the growth of an oscillation that had none."""
@@ -89,7 +91,7 @@ class Activity:
             return self.after(int(near[-1]) + self._samples(SETTLING))
         first = int(near[-1]) + self._samples(SETTLING) if len(near) else 0
         quiet = np.flatnonzero(level[first:peak] < self._floor + 0.25 * (level[peak] - self._floor))
-        if not len(quiet) or level[peak] < 2 * self._floor:
+        if len(quiet) < self._samples(1) or level[peak] < 2 * self._floor:
             return self.after(first)
         if peak - first - quiet[-1] < sudden and len(level) - peak > sudden:
             return self.after(peak + self._samples(SETTLING))
@@ -103,8 +105,9 @@ class Activity:
             first += int(soon[-1]) + self._samples(SETTLING)
         level = self.level[first : first + self._samples(LONGEST_RINGDOWN)]
         end = len(level)
-        if len(level) and level.max() > 3 * self._floor:
-            end = max(runs(level > 1.5 * self._floor)[0].stop, self._samples(SHORTEST_RINGDOWN))
+        if len(level) and level.max() > 2 * self._floor:
+            loud = level >= min(max(1.5 * self._floor, self._median), level.max())
+            end = max(runs(loud)[0].stop, self._samples(SHORTEST_RINGDOWN))
         again = np.flatnonzero(self.switched[first : first + end])
         return slice(first, first + (int(again[0]) - self._samples(SETTLING) if len(again) else end))
 

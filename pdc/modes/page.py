@@ -97,10 +97,10 @@ def _shapes(analysis: ModeAnalysis) -> dict[str, Any]:
     modes = ([mode for mode in analysis.modes if mode.confident] or analysis.modes)[:_SHAPES_PLOTTED]
     across, down = min(len(modes), 2), (len(modes) + 1) // 2
     data: list[dict[str, Any]] = []
-    layout: dict[str, Any] = {"height": 60 + 340 * down, "annotations": []}
+    layout: dict[str, Any] = {"height": 60 + 370 * down, "annotations": []}
     for number, mode in enumerate(modes):
         name, (row, column) = f"polar{number + 1 if number else ''}", divmod(number, 2)
-        x, y = [(column + 0.08) / across, (column + 0.92) / across], [1 - (row + 0.92) / down, 1 - (row + 0.14) / down]
+        x, y = [(column + 0.08) / across, (column + 0.92) / across], [1 - (row + 0.88) / down, 1 - (row + 0.15) / down]
         grid = {"gridcolor": "rgba(140,140,140,.3)", "linecolor": "rgba(140,140,140,.3)"}
         radial = grid | {"range": [0, 1.05], "showticklabels": False, "showline": False, "ticks": ""}
         layout[name] = {

@@ -92,15 +92,19 @@ def _search(window: Window, view: Doubles, factor: int, method: str, order: int 
         spread = poles.damping_spread(value, others, window.seconds)
         confident = (
             spread is not None
-            and spread <= max(1.0, 0.2 * abs(poles.damping(value)))
+            and spread <= max(1.0, 0.2 * abs(poles.damping(value)) * (shares[k] > 1e-3))
             and prominence >= _LEAST_PROMINENCE
             and poles.frequency(value) * window.seconds >= _LEAST_CYCLES
             and min(2 * misfit, 0.1) < shares[k] < 2  # With more than all there is, it cancels against another.
         )
         if not confident and abs(poles.damping(value)) > _MOST_DOUBTFUL_DAMPING:
             continue
-        estimates.append(Estimate(value, float(min(shares[k], 1)), spread, bool(confident), indicators))
-    return _Part(found, estimates)
+        # Poles of noise come in groups that largely cancel, so one in doubt counts only for what it explains.
+        explained = (fit.curves[:, k] @ samples @ fit.residues[k]).real / (samples**2).sum()
+        share = min(shares[k], 1 if confident else max(explained, 0), 1)
+        if share >= _LEAST_SHARE:
+            estimates.append(Estimate(value, float(share), spread, bool(confident), indicators))
+    return _Part(found, sorted(estimates, key=lambda estimate: -estimate.share))
 
 
 def _second_opinions(samples: Doubles, rate: float, method: str, order: int | None) -> list[Poles]:

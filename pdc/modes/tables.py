@@ -43,7 +43,7 @@ def read_table(
     # Only the steps between stamps matter, so within one day it makes no difference which number is the month.
     unsure = not dates and _has_doubtful_dates(sheet)
     sheet = Sheet(path, encoding, "dmy") if unsure else sheet
-    columns = c.describe(sheet.headers, len(sheet.kinds))
+    columns = c.describe(_headers(sheet), len(sheet.kinds))
     numeric = [i for i, kind in enumerate(sheet.kinds) if kind in ("number", "empty")]
     dated = [i for i, kind in enumerate(sheet.kinds) if kind == "time"]
     who = [i for word in _WHO for i, column in enumerate(columns) if column.name.lower().replace("_", " ") == word]
@@ -69,6 +69,14 @@ def read_table(
         return _arranged(kept, values, clock, (list(pmus), np.array(codes)), rate, angles, list(sheet.notes))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _headers(sheet: Sheet) -> list[list[str]]:
+    """With the row above, if it names groups of like columns in merged cells. It is too empty to pass for a header."""
+    width = len(sheet.kinds)
+    above = (sheet.titles[-1] + [""] * width)[:width] if sheet.titles else []
+    is_grouping = len(set(sheet.names)) < width and sum(map(bool, above[1:])) > 1
+    return [above] * is_grouping + sheet.headers
 
 
 def _has_doubtful_dates(sheet: Sheet) -> bool:

@@ -1,0 +1,118 @@
+"""The reports of ``pmu grid``, as ``--format json`` prints them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmu.grid import dynamics as d
+from pmu.grid.linear import Eigenmode, Linear
+from pmu.grid.model import Model, Network
+from pmu.grid.simulation import Stretch
+
+Record = dict[str, Any]
+
+_ZERO = 1e-6  # An eigenvalue nearer to zero than this, in 1/s, is zero but for rounding.
+_LEAST_PARTICIPATION = 0.02
+
+
+def analysis(model: Model, linear: Linear, guess: complex | None) -> Record:
+    record: Record = {"case": model.case.title, "nominal": model.case.nominal, "states": len(linear.states)}
+    if guess is not None:
+        mode, iterations = linear.refine(guess)
+        return record | {"modes": [_mode(model, mode)], "iterations": iterations}
+    modes = linear.modes()
+    values = [mode.eigenvalue for mode in modes]
+    values += [value.conjugate() for value in values if value.imag]
+    return record | {
+        "power_flow": _power_flow(model),
+        "stable": all(value.real < _ZERO for value in values),
+        "modes": [_mode(model, mode) for mode in modes if mode.eigenvalue.imag > _ZERO],
+        "eigenvalues": [_parts(value) for value in sorted(values, key=lambda value: (-value.real, -value.imag))],
+    }
+
+
+def _power_flow(model: Model) -> Record:
+    case, flow = model.case, model.flow
+    generation, flows = case.base_mva * flow.generation, case.base_mva * flow.flows
+    return {
+        "iterations": flow.iterations,
+        "losses_mw": _rounded(flows.real.sum()),
+        "buses": [
+            {"bus": bus.bus, "name": bus.name, "type": bus.type}
+            | {"vm_pu": _rounded(abs(voltage)), "va_deg": _rounded(np.degrees(np.angle(voltage)))}
+            | {"load_mw": bus.load_mw, "load_mvar": bus.load_mvar}
+            | {"p_mw": _rounded(made.real * (bus.type != "pq")), "q_mvar": _rounded(made.imag * (bus.type != "pq"))}
+            for bus, voltage, made in zip(case.buses, flow.voltages, generation, strict=True)
+        ],
+        "branches": [
+            {"branch": str(branch), "p_mw": _rounded(power.real), "q_mvar": _rounded(power.imag)}
+            for branch, power in zip(case.branches, flows[:, 0], strict=True)
+        ],
+    }
+
+
+def _mode(model: Model, mode: Eigenmode) -> Record:
+    plants, shares = model.case.generators, mode.participation
+    largest = sorted(np.argwhere(shares >= _LEAST_PARTICIPATION), key=lambda place: -shares[tuple(place)])
+    # With one angle as the reference, a machine's part in the swing shows in its speed alone.
+    speeds = shares[:, d.SPEED] / (shares[:, d.SPEED].sum() or 1)
+    return {
+        "frequency": _rounded(mode.frequency),
+        "damping": _rounded(mode.damping),
+        **_parts(mode.eigenvalue),
+        "electromechanical": mode.is_electromechanical,
+        "shape": [
+            {"generator": plant.label, "bus": plant.bus, "amplitude": _rounded(abs(speed))}
+            | {"angle": round(math.degrees(np.angle(speed)), 1) + 0.0, "participation": _rounded(share)}
+            for plant, speed, share in zip(plants, mode.shape, speeds, strict=False)
+        ],
+        "participation": [
+            {"generator": model.names[machine], "state": d.STATES[state], "share": _rounded(shares[machine, state])}
+            for machine, state in largest
+        ],
+    }
+
+
+class RunSummary:
+    """The extremes of a run, in constant memory."""
+
+    def __init__(self, model: Model) -> None:
+        self.end, self.failure = 0.0, ""
+        self._model = model
+        self._slowest, self._fastest, self._swing = 0.0, 0.0, 0.0
+        self._islands = 1
+        self._voltages = abs(model.flow.voltages)
+
+    def add(self, stretch: Stretch, network: Network) -> None:
+        self.end, self.failure = float(stretch.time[-1]), stretch.failure
+        self._voltages = abs(stretch.phasors[-1, :, 0])
+        self._islands = len(network.groups)
+        for group in network.groups:
+            angles, speeds = stretch.states[:, group, d.ANGLE], stretch.states[:, group, d.SPEED]
+            self._slowest, self._fastest = min(self._slowest, speeds.min()), max(self._fastest, speeds.max())
+            self._swing = max(self._swing, np.ptp(angles, axis=1).max())
+
+    def record(self) -> Record:
+        case, live = self._model.case, self._voltages > 0.02
+        lowest = int(np.where(live, self._voltages, np.inf).argmin())
+        return {
+            "case": case.title,
+            "duration": _rounded(self.end),
+            "stable": not self.failure,
+            "failure": self.failure or None,
+            "largest_angle": _rounded(math.degrees(self._swing)),
+            "lowest_speed": _rounded(case.nominal * (1 + self._slowest)),
+            "highest_speed": _rounded(case.nominal * (1 + self._fastest)),
+            "lowest_voltage": {"bus": case.buses[lowest].bus, "vm_pu": _rounded(self._voltages[lowest])},
+            "islands": self._islands,
+            "dead_buses": [bus.bus for bus, is_live in zip(case.buses, live, strict=True) if not is_live],
+        }
+
+
+def _parts(value: complex) -> Record:
+    return {"real": _rounded(value.real), "imag": _rounded(value.imag)}
+
+
+def _rounded(value: float) -> float:
+    return round(float(value), 6) + 0.0
