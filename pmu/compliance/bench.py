@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pmu.bank import DEAD_VOLTAGE
 from pmu.compliance import judge
 from pmu.compliance import limits as standard
 from pmu.compliance.cases import Case, cases, highest_harmonic
@@ -18,14 +19,13 @@ from protocol.kernels import Doubles, Flags
 
 Progress = Callable[[float], None]
 
-DEAD_VOLTAGE = 0.02
-
 
 @dataclass
 class Verdict:
-    estimator: str
+    estimator: str | None
     limits: Limits
-    sample_rate: int
+    sample_rate: int | None
+    """Like the estimator, unknown for a PMU that was already running."""
     phases: int
     path: str
     """How the reports reached the judge."""

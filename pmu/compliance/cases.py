@@ -132,7 +132,7 @@ def _steady(limits: Limits, sample_rate: int) -> list[Case]:
 def _out_of_band(limits: Limits) -> list[Case]:
     """The tones are closest together at the edge of the band, where a filter is weakest."""
     nominal, rate = limits.nominal, limits.rate
-    distances = rate / 2 + rate / 30 * np.concatenate([np.arange(12), 12 * 1.25 ** np.arange(20)])
+    distances = rate / 2 + rate / 30 * np.concatenate([np.arange(30), 30 * 1.15 ** np.arange(15)])
     tones = {round(float(tone), 6) for tone in (*(nominal - distances), *(nominal + distances), 10, 2 * nominal)}
     return [
         Case("out-of-band", f"at {frequency:g} Hz", tone, frequency, tone=tone, level=standard.TONE_LEVEL)

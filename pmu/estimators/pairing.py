@@ -56,7 +56,7 @@ class WithFrequency(Screened):
     def reach(self) -> float:
         """Found by trial, so that it holds for any options and for a user's method."""
         nominal, method = self.setup.nominal, self.method
-        offsets = REACH * nominal * np.concatenate([np.geomspace(1e-4, 0.05, 8), np.linspace(0.1, 1, 19)])
+        offsets = REACH * nominal * np.concatenate([np.geomspace(1e-4, 0.02, 6), np.linspace(0.04, 1, 49)])
         speeds = 2 * np.pi / self.setup.sample_rate * np.outer(offsets, [-1, -1, 1, 1]).ravel()
         starts = np.tile([1, 1j], len(speeds) // 2)
         tones = starts[:, None] * cis(np.outer(speeds + 2 * np.pi / self.setup.cycle, np.arange(method.length)))
