@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmu.clock import Clock
+from pmu.description import COMPONENTS, DEAD_VOLTAGE, TIME_BASE, describe
 from pmu.estimators import Estimates, find
 from pmu.quality.watch import Member, Plan, Watch
 from pmu.settings import Pmu
 from pmu.sources.base import CHANNELS, Context, Simulated
-from protocol.c37118 import config as c37
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.layout import Values
@@ -19,14 +19,8 @@ from protocol.c37118.slots import SECOND, slot_at, slot_stamp, slot_time
 from protocol.c37118.status import PMU_ERROR
 from protocol.kernels import Integers, aligned_zeros, kernel
 
-TIME_BASE = 1_000_000
-DEAD_VOLTAGE = 0.02
-"""Per unit. Below it there is no frequency to report."""
-
-_PHASES = {"A": c37.PHASE_A, "B": c37.PHASE_B, "C": c37.PHASE_C, "1": c37.POSITIVE_SEQUENCE}
 _NAMES = ("VA", "VB", "VC", "IA", "IB", "IC", "V1", "I1")
-# What an integer phasor can hold, per unit of the rated value.
-_VOLTAGE_RANGE, _CURRENT_RANGE = 2, 20
+_PHASORS = [PhasorChannel(name, name[0] == "I", component=COMPONENTS[name[1]]) for name in _NAMES]
 _A = cmath.exp(2j * math.pi / 3)
 
 
@@ -112,27 +106,8 @@ class Bank:
         self._source.read(rows, *self.clock.true_time(second, sample / self._sample_rate), period, windows, count)
 
     def _describe(self, row: int) -> PmuConfig:
-        pmu, voltage, current = self.pmus[row], self._source.voltages[row], self._source.currents[row]
-
-        def channel(name: str) -> PhasorChannel:
-            is_current = name[0] == "I"
-            largest = _CURRENT_RANGE * current if is_current else _VOLTAGE_RANGE * voltage
-            scale = c37.integer_scale(largest) if pmu.format == "integer" else 1.0
-            return PhasorChannel(name, is_current, scale, component=_PHASES[name[1]])
-
-        config = PmuConfig(
-            pmu.id,
-            pmu.station,
-            pmu.nominal,
-            c37.format_bits(pmu.format, pmu.coordinates),
-            tuple(map(channel, _NAMES)),
-            latitude=math.inf if pmu.latitude is None else pmu.latitude,
-            longitude=math.inf if pmu.longitude is None else pmu.longitude,
-            elevation=math.inf if pmu.elevation is None else pmu.elevation,
-            service_class=self._estimator.service_class,
-            window_us=(self._estimator.span - 1) * 10**6 // self._sample_rate,
-            group_delay_us=self._lead // 1000,
-        )
+        voltage, current = self._source.voltages[row], self._source.currents[row]
+        config = describe(self.pmus[row], _PHASORS, self._estimator, voltage, current)
         return self.watch.describe(config) if self.watch else config
 
 

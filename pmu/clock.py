@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 
 from pmu.settings import Faults
+from pmu.timequality import time_status
 from protocol.c37118.slots import SECOND
-from protocol.c37118.status import UNSYNCHRONISED
 
 _LEAST_ERROR = 1e-6  # what a clock admits to as soon as it loses lock
 
@@ -45,6 +45,4 @@ class Clock:
         unlocked = second - self.epoch + fraction - self.unlocked_from
         if not 0 <= unlocked < self.unlocked_for:
             return 0, 0
-        decade = math.ceil(math.log10(max(abs(self.drift) * unlocked, _LEAST_ERROR)) - 1e-9)
-        how_long = sum(unlocked >= limit for limit in (10, 100, 1000))
-        return UNSYNCHRONISED | min(decade + 8, 7) << 6 | how_long << 4, min(decade + 10, 11)
+        return time_status(max(abs(self.drift) * unlocked, _LEAST_ERROR), False, unlocked)

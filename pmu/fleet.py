@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from pmu.bank import Bank, group
 from pmu.reporter import Reporter
-from pmu.settings import Fleet
-from pmu.sources.base import Context
+from pmu.settings import Fleet, Pmu
+from pmu.sources.base import Context, Simulated
 from protocol.c37118.config_frames import NAME_SIZE
 from protocol.formats.text import plural
 from protocol.log import log
@@ -36,10 +36,19 @@ def next_second() -> int:
     return time.time_ns() // 10**9 + 1
 
 
+def _measured(fleet: Fleet) -> list[Pmu]:
+    return [pmu for pmu in fleet.pmus if not isinstance(pmu.source, Simulated)]
+
+
 def warm_up(fleet: Fleet) -> None:
     """Compile or load the kernels, so that the first report is on time."""
     for pmu in {(pmu.source.kind, pmu.estimator, pmu.quality.enabled): pmu for pmu in fleet.pmus}.values():
-        Bank([pmu], 0).report(1)
+        if isinstance(pmu.source, Simulated):
+            Bank([pmu], 0).report(1)
+    if measured := _measured(fleet):
+        from pmu.live import feed
+
+        feed.warm_up(measured)
     if sockets.BULK_IO:
         fanout.warm_up()
 
@@ -58,8 +67,14 @@ async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list
     banks = [Bank(pmus, epoch, context) for pmus in group(fleet.pmus, epoch)]
     reporters = [Reporter(bank) for bank in banks]
     streams = {stream.idcode: stream for reporter in reporters for stream in reporter.streams}
+    meters = []
+    if measured := _measured(fleet):
+        from pmu.live import feed
+
+        meters = feed.reporters_for(measured)
+        streams |= {meter.stream.idcode: meter.stream for meter in meters}
     async with AsyncExitStack() as stack:
-        if watches := [bank.watch for bank in banks if bank.watch]:
+        if watches := [watch for watch in [*(b.watch for b in banks), *(m.watch for m in meters)] if watch]:
             from pmu.quality.service import analysing
 
             await stack.enter_async_context(analysing(watches, keeps_records=not worker.number))
@@ -87,9 +102,13 @@ async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list
                     pmu.station,
                     NAME_SIZE,
                 )
+        if meters:
+            await stack.enter_async_context(feed.measuring(meters))
         try:
             yield servers
         finally:
             sent, late, missed = (sum(getattr(r, name) for r in reporters) for name in ("sent", "late", "missed"))
             who = f"worker {worker.number + 1}" if worker.workers > 1 else "the fleet"
-            log.info("%s stopped: %s sent, %d late, %d missed", who, plural(sent, "report"), late, missed)
+            sent += sum(meter.sent for meter in meters)
+            empty = f", {sum(meter.empty for meter in meters):,} without samples" if meters else ""
+            log.info("%s stopped: %s sent, %d late, %d missed%s", who, plural(sent, "report"), late, missed, empty)

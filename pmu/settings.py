@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from pmu.estimators import find
 from pmu.quality.settings import Quality, QualityTable, check_watched
 from pmu.sources import Source, kind_in
+from pmu.sources.base import Simulated
 from pmu.sources.scenario import PerUnit, Seconds, Signal
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings, load
@@ -166,6 +167,8 @@ def _check(fleet: Fleet, place: str) -> None:
                 )
             if pmu.source.one_process and fleet.workers > 1:
                 raise ValueError(f"a source of kind {pmu.source.kind!r} cannot be shared among workers; use one")
+            if not isinstance(pmu.source, Simulated):
+                _check_measuring(pmu)
             if (key := (id(pmu.source), pmu.nominal, sample_rate)) not in checked:
                 checked.add(key)
                 pmu.source.check(pmu.nominal, sample_rate)
@@ -180,3 +183,10 @@ def _check(fleet: Fleet, place: str) -> None:
     for address, pmus in fleet.by_address().items():
         if missing := sorted(set(address.ids) - {pmu.id for pmu in pmus}):
             raise InputError(f"{place}{address}: the fleet has no PMU {describe_ids(missing)} to serve there")
+
+
+def _check_measuring(pmu: Pmu) -> None:
+    if pmu.faults != Faults():
+        raise ValueError("faults are for simulated PMUs; one that measures does not misbehave on purpose")
+    if pmu.format == "integer" and not all(getattr(pmu.source, key) for key in ("voltage", "current")):
+        raise ValueError("the integer format is scaled by the rated source.voltage and source.current; give both")

@@ -1,7 +1,17 @@
 """The ``pmu`` command. Each subcommand imports its machinery only when it runs."""
 
+from pmu.cli.estimate import estimate
+from pmu.cli.grid import grid
+from pmu.cli.quality import quality
 from pmu.cli.replay import replay
 from pmu.cli.run import run
 from protocol.console import new_app
 
-app = new_app("Run virtual phasor measurement units that speak IEEE C37.118.", run, replay)
+app = new_app(
+    "Run phasor measurement units that speak IEEE C37.118, and estimate phasors from recordings.",
+    run,
+    replay,
+    estimate,
+    quality,
+    grid,
+)

@@ -46,3 +46,4 @@ SampleRate = Annotated[
 Estimator = Annotated[
     str | None, Option(metavar="NAME", help="P, M, dft, ...; `pmu compare --list` shows all.  [default: P]")
 ]
+SvId = Annotated[str | None, Option(metavar="NAME", help="The stream to take from a capture.  [default: the first]")]

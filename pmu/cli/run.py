@@ -32,7 +32,7 @@ def run(
     ] = None,
     duration: Duration = None,
 ) -> None:
-    """Run one PMU or a fleet. Each estimates phasors from its own simulated samples."""
+    """Run one PMU or a fleet. Each estimates phasors from simulated samples, or from an ADC's."""
     from protocol import runner
 
     runner.exit_on_signal()

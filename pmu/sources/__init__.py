@@ -11,6 +11,12 @@ from protocol.formats.text import suggestion
 KINDS = {
     "signal": "scenario.Signal",
     "grid": "grid.Grid",
+    "iio": "iio.Iio",
+    "sound": "sound.Sound",
+    "raw": "raw.Raw",
+    "openpmu": "openpmu.OpenPmu",
+    "sv": "process_bus.ProcessBus",
+    "recording": "playback.Playback",
 }
 """Each is a ``SourceSettings`` class in this package."""
 

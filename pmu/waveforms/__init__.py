@@ -5,6 +5,7 @@ from pathlib import Path
 from pmu.waveforms.base import Block, Channel, Recording
 from protocol.errors import InputError
 from protocol.formats.encodings import reading
+from protocol.formats.packets import is_packet_file
 
 __all__ = ["Block", "Channel", "Recording", "open_recording"]
 
@@ -18,6 +19,7 @@ def open_recording(
     encoding: str | None = None,
     dates: str | None = None,
     sample_rate: float | None = None,
+    sv_id: str | None = None,
 ) -> Recording:
     """``primary`` and ``secondary`` values are in volts and amperes. ``stored`` ones keep the file's unit."""
     if sample_rate is not None and not 1 <= sample_rate <= MAX_SAMPLE_RATE:
@@ -29,6 +31,10 @@ def open_recording(
         from pmu.waveforms.audio import AudioRecording
 
         return AudioRecording(path, sample_rate)
+    if is_packet_file(magic):
+        from pmu.waveforms.capture import CaptureRecording
+
+        return CaptureRecording(path, sv_id, sample_rate)
     has_header = any(path.with_suffix(each).exists() for each in (".cfg", ".CFG", ".Cfg"))
     if suffix in (".cfg", ".cff") or (suffix == ".dat" and has_header):
         from pmu.waveforms.comtrade import ComtradeRecording

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.kernels import Doubles, Flags
+from protocol.log import log
 
 LEAST_CYCLE = 8
 """Samples per cycle, below which no phasor is estimated."""
@@ -59,6 +60,7 @@ class Recording(ABC):
 
     def __init__(self, path: Path, description: str, channels: list[Channel]) -> None:
         self.path = path
+        self.files = [path]
         self.description = description
         self.channels = channels
         self.station = path.stem
@@ -70,6 +72,7 @@ class Recording(ABC):
         """What the user should be told. Reading to the end may add to it."""
         self.done = 0.0
         """The share of the file that has been read."""
+        self._told = 0
 
     @abstractmethod
     def blocks(self) -> Iterator[Block]:
@@ -78,6 +81,12 @@ class Recording(ABC):
     def note(self, note: str) -> None:
         if note not in self.notes:
             self.notes.append(note)
+
+    def tell(self) -> None:
+        """Log the notes that have not been logged."""
+        for note in self.notes[self._told :]:
+            log.warning("%s: %s", self.path, note, extra={"topic": note})
+        self._told = len(self.notes)
 
 
 def flat_tops(at_limit: Flags) -> Flags | None:

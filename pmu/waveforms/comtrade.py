@@ -42,6 +42,7 @@ class ComtradeRecording(Recording):
         super().__init__(path, f"COMTRADE {config.revision}, {config.data_type}", distinct(channels))
         self.station = config.station or self.station
         self.nominal = next((hertz for hertz in (50, 60) if abs(config.nominal - hertz) < 2), None)
+        self.files = [record.header_path, record.data_path]
         self.trigger = config.trigger
         self.notes = record.notes
         if unknown:

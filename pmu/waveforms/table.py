@@ -67,7 +67,7 @@ class TableRecording(Recording):
         count = second = fraction = 0
         for chunk in self._sheet.chunks():
             if not count and self._time is not None and not _INDEX_NAME.fullmatch(self._sheet.names[self._time]):
-                second, fraction = divmod(int(self._times(chunk)[0]), SECOND)
+                second, fraction = divmod(max(int(self._times(chunk)[0]), 0), SECOND)
             times = fraction / SECOND + (count + np.arange(len(chunk.lines))) / self._rate
             yield Block(second, times, self._samples(chunk), self._rate, count > 0)
             count += len(times)
@@ -121,9 +121,12 @@ class TableRecording(Recording):
 
     def _timed(self) -> Iterator[tuple[Integers, Doubles]]:
         assert self._time is not None
-        last, days = None, 0
+        last, days, shift = None, 0, 0
         for chunk in self._sheet.chunks():
             times = self._times(chunk) + days * _DAY
+            if last is None and self._sheet.kinds[self._time] == "number" and times[0] < 0:
+                self.trigger = shift = -int(times[0])  # An oscilloscope counts from its trigger.
+            times += shift
             steps = np.diff(times, prepend=times[0] if last is None else last)
             if self._sheet.kinds[self._time] == "time":  # A time of day starts again at midnight.
                 midnights = np.cumsum(abs(steps + _DAY) < 60 * SECOND)

@@ -59,6 +59,7 @@ class Comtrade:
         elif len(head) > MAX_HEADER:
             raise InputError(f"{header} is over the limit of {MAX_HEADER:,} bytes")
         self.config: Config = parse_config(text, header)
+        self.header_path = header
         self.data_path = header if single else _beside(header, ".dat")
         self._single = single
         self.notes = self._encoding.notes() + self.config.notes

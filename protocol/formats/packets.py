@@ -22,6 +22,7 @@ _PCAP_ORDERS = {
 _SECTION = b"\x0a\x0d\x0d\x0a"
 _SECTION_ORDERS = {b"\x1a\x2b\x3c\x4d": ">", b"\x4d\x3c\x2b\x1a": "<"}
 _INTERFACE, _OBSOLETE_PACKET, _SIMPLE_PACKET, _ENHANCED_PACKET = 1, 2, 3, 6
+_RESOLUTION = 9  # the option if_tsresol
 _MAX_INTERFACES = 4096
 
 
@@ -35,7 +36,16 @@ def is_packet_file(magic: bytes) -> bool:
 
 def read_packets(file: BinaryIO, magic: bytes) -> Iterator[tuple[int, bytes]]:
     """Link type and bytes of each packet. The file's first four bytes, ``magic``, have been read."""
-    return _read_pcapng(file) if magic == _SECTION else _read_pcap(file, _PCAP_ORDERS[magic])
+    return ((link_type, packet) for link_type, _, packet in read_timed_packets(file, magic))
+
+
+def read_timed_packets(file: BinaryIO, magic: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """With its time between those, in nanoseconds since 1970. A simple packet block has none, and gets 0."""
+    if magic == _SECTION:
+        return _read_pcapng(file)
+    if magic not in _PCAP_ORDERS:
+        raise DamagedFile("it is not a pcap or pcapng file")
+    return _read_pcap(file, _PCAP_ORDERS[magic], 1 if b"\x4d" in magic else 1000)
 
 
 def _exactly(file: BinaryIO, size: int, start: bytes = b"") -> bytes:
@@ -47,34 +57,45 @@ def _exactly(file: BinaryIO, size: int, start: bytes = b"") -> bytes:
     return data
 
 
-def _read_pcap(file: BinaryIO, order: str) -> Iterator[tuple[int, bytes]]:
+def _read_pcap(file: BinaryIO, order: str, tick: int) -> Iterator[tuple[int, int, bytes]]:
     (link_type,) = struct.unpack(order + "16xI", _exactly(file, 20))
     while head := file.read(16):
-        (size,) = struct.unpack(order + "8xI4x", _exactly(file, 16, head))
-        yield link_type & 0xFFFF, _exactly(file, size)
+        second, ticks, size = struct.unpack(order + "III4x", _exactly(file, 16, head))
+        yield link_type & 0xFFFF, second * 10**9 + ticks * tick, _exactly(file, size)
 
 
-def _read_pcapng(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
+def _read_pcapng(file: BinaryIO) -> Iterator[tuple[int, int, bytes]]:
     head, order = _SECTION, "<"
-    link_types: list[int] = []
+    interfaces: list[tuple[int, int]] = []
     while head:
         head = _exactly(file, 12, head)
         if head.startswith(_SECTION):
             if head[8:] not in _SECTION_ORDERS:
                 raise DamagedFile("a section header has no byte-order mark")
-            order, link_types = _SECTION_ORDERS[head[8:]], []
+            order, interfaces = _SECTION_ORDERS[head[8:]], []
         kind, size = struct.unpack_from(order + "II", head)
         block = head + _exactly(file, size - 12)
         try:
-            if kind == _INTERFACE and len(link_types) < _MAX_INTERFACES:
-                link_types += struct.unpack_from(order + "H", block, 8)
+            if kind == _INTERFACE and len(interfaces) < _MAX_INTERFACES:
+                interfaces.append((struct.unpack_from(order + "H", block, 8)[0], _ticks_per_second(block, order)))
             elif kind in (_ENHANCED_PACKET, _OBSOLETE_PACKET):
-                fields = "I8xI" if kind == _ENHANCED_PACKET else "H10xI"
-                interface, size = struct.unpack_from(order + fields, block, 8)
-                yield link_types[interface], block[28:-4][:size]
+                fields = "IIII" if kind == _ENHANCED_PACKET else "H2xIII"
+                interface, high, low, size = struct.unpack_from(order + fields, block, 8)
+                link_type, ticks = interfaces[interface]
+                yield link_type, (high << 32 | low) * 10**9 // ticks, block[28:-4][:size]
             elif kind == _SIMPLE_PACKET:
                 (size,) = struct.unpack_from(order + "I", block, 8)
-                yield link_types[0], block[12:-4][:size]
+                yield interfaces[0][0], 0, block[12:-4][:size]
         except (struct.error, IndexError):
             raise DamagedFile("a block is too short, or names an interface that was not described") from None
         head = file.read(12)
+
+
+def _ticks_per_second(block: bytes, order: str) -> int:
+    at = 16
+    while at + 8 < len(block):
+        code, size = struct.unpack_from(order + "HH", block, at)
+        if code == _RESOLUTION:
+            return int((2 if block[at + 4] & 0x80 else 10) ** (block[at + 4] & 0x7F))
+        at += 4 + size + -size % 4
+    return 10**6

@@ -1,0 +1,1 @@
+"""Phasors from a recording or an array: ``pmu estimate`` and ``pmu.estimate``."""

@@ -1,0 +1,60 @@
+"""``pmu estimate``, once its file is open."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from pmu.offline.job import Job
+from pmu.offline.printing import list_channels, write_reports
+from pmu.waveforms.base import Recording
+from pmu.waveforms.selection import Selection
+from protocol import runner
+from protocol.c37118.decoder import Batch
+from protocol.c37118.status import DATA_ERROR
+from protocol.errors import InputError
+from protocol.formats.styles import FrameStyle, choose
+from protocol.progress import progress
+
+
+def list_file(recording: Recording) -> None:
+    list_channels(recording)
+    recording.tell()
+
+
+def estimate_file(
+    recording: Recording,
+    channels: list[str] | None,
+    nominal: int | None,
+    estimator: str | None,
+    rate: int | None,
+    style: FrameStyle | None,
+    output: Path | None,
+) -> None:
+    plot = output if output and output.suffix.lower() in (".html", ".htm") else None
+    if plot and style:
+        raise InputError(f"--format {style} does not agree with the extension of {output}")
+    style = style if plot else choose(FrameStyle, style, output)
+    if output and output.exists() and any(output.samefile(path) for path in recording.files):
+        raise InputError(f"{output} is the recording itself")
+    with runner.compiling(), progress(recording.path.name, shown=bool(output) or not sys.stdout.isatty()) as report:
+        job = Job(Selection(recording, channels, nominal), estimator, rate)
+
+        def batches() -> Iterator[Batch]:
+            count = invalid = 0
+            for batch in job.batches():
+                count, invalid = count + len(batch.time), invalid + int((batch.values.stat & DATA_ERROR != 0).sum())
+                report(recording.done)
+                yield batch
+            if invalid:
+                recording.note(
+                    f"{invalid:,} of {count:,} reports are invalid: a sample is missing or clipped, "
+                    f"or the signal is not near {job.selection.nominal} Hz"
+                )
+
+        if plot:
+            from pmu.offline.plot import write_plot
+
+            write_plot(job, batches(), plot)
+        else:
+            write_reports(job, batches(), style or FrameStyle.TABLE, output, chosen=bool(channels))
+    recording.tell()
