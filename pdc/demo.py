@@ -22,6 +22,7 @@ from protocol.errors import NetworkError, PhasornetError
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address, host_and_port
+from protocol.transport.tasks import first_of
 
 _FLEET = Path(__file__).with_name("demo.toml")
 _PMUS = 12
@@ -43,18 +44,9 @@ async def show(http: Address | None, duration: float | None, *, browser: bool) -
         log.info("while it runs, try:  pdc subscribe %s --format jsonl", demo.address)
         log.info("               and:  pdc status %s", host_and_port((demo.http.host, demo.http.port)))
         with open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1) as writer:
-            tasks = [
-                asyncio.ensure_future(follow([demo.address], writer, duration, timeout=30)),
-                asyncio.ensure_future(runner.first_exit(demo.processes)),
-            ]
-            try:
-                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                for task in tasks:
-                    task.cancel()
-                await asyncio.wait(tasks)
-            if (process := done.pop().result()) and process.returncode:
-                raise PhasornetError(f"a process of the demo ended with status {process.returncode}")
+            await first_of(follow([demo.address], writer, duration, timeout=30), runner.first_exit(demo.processes))
+            if status := next(filter(None, (process.poll() for process in demo.processes)), None):
+                raise PhasornetError(f"a process of the demo ended with status {status}")
 
 
 @asynccontextmanager

@@ -10,7 +10,7 @@ from itertools import groupby
 from pathlib import Path
 
 from pdc.batches.choice import Choice
-from pdc.batches.joiner import Joiner
+from pdc.batches.joiner import Joiner, Key
 from pdc.batches.shapes import PerConfig, Reshaper
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
@@ -26,9 +26,6 @@ from protocol.transport.link import Link, Sink
 from protocol.transport.tasks import background
 
 _LONGEST_GAP = 86400 * SECOND  # Beyond it a clock has jumped, and nothing was lost.
-
-Key = tuple[int, int]
-"""A stream: the position of its address, and its own among that address's."""
 
 
 def parse_sources(urls: str | Sequence[str]) -> list[Address]:

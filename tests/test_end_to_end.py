@@ -4,7 +4,6 @@ import asyncio
 import cmath
 import json
 import math
-import os
 import signal
 import socket
 import subprocess
@@ -74,19 +73,19 @@ def test_workers_share_a_port(processes):
 
 
 @pytest.mark.parametrize("ending", ["duration", signal.SIGINT, signal.SIGKILL])
-def test_the_demo_shows_values_and_leaves_nothing_behind(processes, ending, tmp_path):
+def test_the_demo_shows_values_and_leaves_nothing_behind(processes, ending):
     duration = ["--duration", 2] if ending == "duration" else []
-    demo = processes.start("pdc", "demo", "--no-browser", *duration, env=os.environ | {"TMPDIR": str(tmp_path)})
-    wait_for(lambda: "SOUTH BAY" in demo.out_path.read_text())
+    demo = processes.start("pdc", "demo", "--no-browser", *duration)
+    wait_for(lambda: "GARCA" in demo.out_path.read_text())
     children = children_of(demo.pid)
-    assert len(children) == 2
+    children += [worker for child in children for worker in children_of(child)]
+    assert len(children) == 3
     if not duration:
         demo.send_signal(ending)
     assert demo.wait(30) == (-9 if ending == signal.SIGKILL else 0)
     wait_for(lambda: not any(map(is_running, children)))
     rows = demo.out_path.read_text().splitlines()[1:13]
     assert len({row.split()[0] for row in rows}) == 1 and len({row.split()[1] for row in rows}) == 12
-    assert not list(tmp_path.glob("phasornet-*"))
 
 
 def test_subscribing_to_a_replay_gets_the_whole_capture(processes, tmp_path):

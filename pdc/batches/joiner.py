@@ -6,7 +6,7 @@ order, and a stream that has no frame for one is absent from it.
 """
 
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +24,9 @@ TOLERANCE = 5 * SECOND
 """How far behind the others a live stream may be and still be waited for."""
 MAX_HELD = 20_000
 """Frames of one stream that wait for the others."""
+
+Key = tuple[int, int]
+"""A stream: the position of its address, and its own among that address's."""
 
 
 @dataclass
@@ -51,18 +54,19 @@ class Joiner:
         """Frames that came after their instant had gone, or were too far from the others' time."""
         self._expected = expected
         self._backlog = backlog
-        self._streams: dict[Hashable, _Stream] = {}
+        self._streams: dict[Key, _Stream] = {}
         self._started: int | None = None
+        self._went_back = 0
         self._released: int | None = None
         self._parts: list[StreamConfig] = []
         self._config: StreamConfig | None = None
 
-    def add(self, key: tuple[int, int], name: str, batch: Batch, now: int) -> None:
+    def add(self, key: Key, name: str, batch: Batch, now: int) -> None:
         """The streams are joined in the order of their keys."""
         if key not in self._streams:
             self._started = self._started or now
             streams = self._streams | {key: _Stream(batch.config, name, now)}
-            self._streams = {each: streams[each] for each in sorted(streams)}  # type: ignore[type-var]
+            self._streams = {each: streams[each] for each in sorted(streams)}
         stream = self._streams[key]
         stream.heard = now
         times = on_grid(batch.time, batch.config.rate).tolist()
@@ -76,6 +80,8 @@ class Joiner:
                 else:
                     self._drop(stream, len(stream.held), "were waiting when its time went back")
                     stream.held.clear()
+                    if now - self._went_back > TOLERANCE:  # The others may be about to, as when a replay loops.
+                        self._went_back = now
             stream.newest, stream.skew, stream.flags = time + stream.leaps, time - now, flags
             stream.held.append((stream.newest, rows_of(batch, slice(row, row + 1))))
 
@@ -83,10 +89,12 @@ class Joiner:
         streams = list(self._streams.values())
         if not streams or (len(streams) != self._expected and now - (self._started or 0) < PATIENCE):
             return
+        if now - self._went_back < PATIENCE:
+            return
         live = self._in_step([stream for stream in streams if stream.is_live(now)])
         reached = min((stream.newest or 0 for stream in live), default=None)
         if self._released is not None and live and max(s.newest or 0 for s in live) < self._released - TOLERANCE:
-            self._released = None  # Every clock has gone back, as when a replay loops.
+            self._released = None  # Every clock has gone back.
         while waiting := [stream.held[0][0] for stream in streams if stream.held]:
             instant = min(waiting)
             if reached is not None and instant > reached and all(len(s.held) <= MAX_HELD for s in streams):

@@ -89,10 +89,10 @@ async def stay_connected(
             async with connection:
                 opened = loop.time()
                 await use(connection)
-        except* aiomqtt.MqttError as errors:
-            if (task := asyncio.current_task()) and task.cancelling():
+        except aiomqtt.MqttError as error:
+            if (task := asyncio.current_task()) and task.cancelling():  # The disconnection failed too.
                 raise asyncio.CancelledError from None
-            on_failure("the connection was lost" if opened else _explain(errors.exceptions[0], address))
+            on_failure("the connection was lost" if opened else _explain(error, address))
         finally:
             connection.discard()
         if opened and loop.time() - opened > 1:

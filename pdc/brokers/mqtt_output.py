@@ -22,7 +22,7 @@ from protocol.formats.record import RecordFormat, record
 from protocol.formats.secrets import Login
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.tasks import background
+from protocol.transport.tasks import background, first_of
 
 OFFLINE = b'{"online": false, "sources": []}'
 STATUS_INTERVAL = 2.0
@@ -89,9 +89,7 @@ class Publisher:
         log.info("%s: publishing", self._name)
         self.connection, self.outbox.connected, self._topics = connection, True, None
         try:
-            async with asyncio.TaskGroup() as group:
-                for work in (connection.until_lost(), self._publish(connection), self._publish_status()):
-                    group.create_task(work)
+            await first_of(connection.until_lost(), self._publish(connection), self._publish_status())
         finally:
             self.connection, self.outbox.connected = None, False
             self.outbox.settle(delivered=False, again=self._qos > 0)

@@ -7,7 +7,6 @@ from rich.table import Table
 from rich.text import Text
 
 from protocol.c37118.slots import describe_rate
-from protocol.formats import reports
 from protocol.formats.reports import Report, facts_table, rows_table, text_cell
 from protocol.formats.text import describe_seconds, number, plural
 
@@ -163,6 +162,3 @@ def _output_row(output: Report) -> list[Text]:
         _count(output.get("incomplete", 0)),
         _count(output["cut_off"]),
     ]
-
-
-_facts, _table, _text, report_writer = facts_table, rows_table, text_cell, reports.report_writer

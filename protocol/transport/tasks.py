@@ -36,3 +36,15 @@ async def background(
     finally:
         task.cancel()
         await asyncio.wait([task])
+
+
+async def first_of(*works: Coroutine[Any, Any, object]) -> None:
+    """Run all until one ends, and raise its error as it is. A task group would wrap it, and cancel the caller."""
+    tasks = [asyncio.ensure_future(work) for work in works]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    done.pop().result()

@@ -26,7 +26,7 @@ def shared(name):
 
 
 def program(name):
-    if not (path := shutil.which(name)):
+    if not (path := shutil.which(name) or shutil.which(name, path="/usr/sbin")):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
     return path
 

@@ -93,3 +93,30 @@ def test_a_series_runs_across_a_change_of_configuration(tmp_path):
     assert "bad CRC: 1" in recording.problems[0]
     with pytest.raises(InputError, match="no such file"):
         pdc.read(tmp_path / "nothing")
+
+
+async def test_a_range_is_joined_and_comes_as_windows_inside_a_running_loop(processes):
+    fleet = processes.pmu("--count", 3, settings='[[pmu]]\nid = 3\nstation = "EAST"\nsource = { angle = 40 }')
+    url = f"tcp://127.0.0.1:{fleet.port}/1-3"
+    with pdc.subscribe(url, pmus=[1, "EAST"], channels=["V1", "IA"]) as frames:
+        window = frames.window(0.5)  # It blocks this loop, as a notebook's cell would.
+        following = await anext(frames.windows(0.1))
+    assert (len(window), window.ids, window.magnitude.shape) == (30, (1, 3), (30, 4)) and window.valid.all()
+    assert consecutive(
+        round(time * 60e-9) for time in (np.r_[window.time, following.time] - window.time[0]).astype(int)
+    )
+    np.testing.assert_allclose(np.angle(window["EAST", "V1"] / window["PMU 1", "V1"], deg=True), 40, atol=1e-3)
+    table = window.to_pandas()
+    assert table["EAST"].columns.tolist()[2:] == [
+        "frequency",
+        "rocof",
+        "IA magnitude",
+        "IA angle",
+        "V1 magnitude",
+        "V1 angle",
+    ]
+    assert str(table.index.tz) == "UTC" and table["EAST", "V1 angle"].mean() == pytest.approx(40, abs=1e-3)
+    with pdc.subscribe(url, join=False) as frames:
+        assert {next(frames).ids for _ in range(30)} == {(1,), (2,), (3,)}
+    with pytest.raises(InputError, match=r"no PMU 'WEST' among .*3 'EAST'"):
+        next(pdc.subscribe(url, pmus="WEST", timeout=2))

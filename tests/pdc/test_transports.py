@@ -4,7 +4,6 @@ import asyncio
 import os
 import socket
 import ssl
-import subprocess
 import tty
 
 import pytest
@@ -13,9 +12,9 @@ from pmu.fleet import running
 from pmu.settings import load_fleet
 from protocol.transport import sockets
 from tests.kit import wire
+from tests.kit.brokers import certificates
 from tests.kit.network import Network
 from tests.kit.peers import consecutive, free_port, read_frame, until
-from tests.kit.processes import program
 
 GROUP = "239.255.37.118"
 # The sender's address and the receiver's. Multicast stays on the loopback interface, with no hops to spare.
@@ -49,13 +48,7 @@ PAIRS = {
 
 @pytest.fixture(scope="module")
 def tls(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tls")
-    for name in ("server", "client"):
-        subject = ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1"]
-        files = ["-keyout", folder / f"{name}.key", "-out", folder / f"{name}.pem"]
-        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
-        subprocess.run([program("openssl"), "req", "-x509", *key, *subject, *files], check=True, capture_output=True)
-    return folder
+    return certificates(tmp_path_factory.mktemp("tls"))
 
 
 def null_modem(stack):

@@ -69,7 +69,7 @@ export class Chart {
     const { series: all, fleet, first, step, sampled } = this.data;
     const x = Array.from((all[0] ?? fleet)?.min ?? [], (_, at) => (first + at) * step - start);
     const times = x.map((offset) => utc(start + offset, step < 60 ? 11 : 0, step < 1 ? 23 : 19));
-    const traces = fleet ? [band(x, fleet, stretches(fleet.min, 1), `${colour("muted")}30`, { width: 0 })] : [];
+    const traces = [];
     const holes = new Set();
     all.forEach((series, position) => {
       const { name, tint, rate } = look(series, position);
@@ -77,13 +77,14 @@ export class Chart {
       const along = (values) => runs.flatMap((run) => [...run.map((at) => values[at]), null]);
       const size = runs.flatMap((run) => [...run.map(() => (run.length > 1 ? 0 : 4)), 0]);
       const dots = size.some(Boolean) ? { mode: "lines+markers", marker: { size, line: { width: 0 } } } : { mode: "lines" };
-      if (step * rate > 1.01) traces.push(band(x, series, runs, `${tint}38`, { width: 0.5, color: `${tint}70` }));
+      if (step * rate > 1.01) traces.unshift(band(x, series, runs, `${tint}${all.length > 4 ? "18" : "38"}`, { width: 0.5, color: `${tint}50` }));
       const hovertemplate = `${plain(name)}<br>%{text}  <b>%{y:${spec.format}}</b> ${series.unit}<extra></extra>`;
       traces.push({ x: along(x), y: along(series.mean), text: along(times), ...dots, line: { color: tint, width: 1.3 }, hovertemplate });
       // A gap narrower than a bucket would not break the line, so every gap is also marked on the time axis.
       const [began, due] = [series.count.findIndex(Boolean), Math.floor(step * rate + 1e-6)];
       series.count.forEach((count, at) => began >= 0 && at > began && at < x.length - 1 && count < due && !sampled && holes.add(x[at]));
     });
+    if (fleet) traces.unshift(band(x, fleet, stretches(fleet.min, 1), `${colour("muted")}30`, { width: 0.5, color: `${colour("muted")}80` }));
     const marker = { symbol: "line-ns", size: 8, line: { width: 2, color: colour("bad") } };
     traces.push({ x: [...holes], y: [...holes].map(() => 0), yaxis: "y2", mode: "markers", marker, hovertemplate: "frames missing<extra></extra>" });
     this.title.textContent = spec.title;

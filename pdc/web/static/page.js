@@ -31,7 +31,7 @@ export function fillTable(table, columns, rows) {
   update(table, [element("thead", {}, element("tr", {}, ...head)), element("tbody", {}, ...rows.map(line))]);
 }
 
-export const toned = (tone, text) => element("span", { class: tone }, text);
+export const toned = (tone, text) => element("span", { class: tone, ...(text.length > 20 ? { title: text } : {}) }, text);
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 export const palette = () => colour("series").split(/\s+/);
 

@@ -1,0 +1,7 @@
+scrape_configs:
+  - job_name: phasornet
+    scrape_interval: 5s
+    authorization:
+      credentials_file: /run/secrets/token
+    static_configs:
+      - targets: ["pdc:8080"]

@@ -1,3 +1,0 @@
-"""The forms of output."""
-
-from protocol.formats.styles import ReportStyle as ReportStyle

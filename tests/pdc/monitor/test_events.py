@@ -1,0 +1,157 @@
+"""Limits and triggers, on frames made by hand."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pdc.batches.shapes import absent_batch, rows_of
+from pdc.monitor import monitor as module
+from pdc.monitor import recent
+from pdc.monitor.buckets import Buckets
+from pdc.monitor.monitor import Monitor
+from pdc.monitor.settings import Monitoring
+from pdc.monitor.signals import main_voltage
+from protocol import InputError
+from protocol.c37118.config import DigitalWord, PhasorChannel, PmuConfig, StreamConfig
+from protocol.formats.settings import load
+
+START = 1_800_000_000 * 10**9
+PHASORS = PhasorChannel("IA", True), PhasorChannel("VA"), PhasorChannel("V1")
+WORD = DigitalWord(("DIP", "CLOSED", "SWELL", *[""] * 13), normal=2)
+CONFIG = StreamConfig(
+    1, 10, (PmuConfig(1, "A", 50, phasors=PHASORS), PmuConfig(2, "B", 50, phasors=PHASORS, digitals=(WORD,)))
+)
+
+
+def steady(count, first=0, config=CONFIG):
+    batch = absent_batch(config, START + 10**8 * np.arange(first, first + count))
+    batch.values.stat[:], batch.values.frequency[:], batch.values.rocof[:], batch.values.polar[:] = 0, 50, 0, (1000, 0)
+    return batch
+
+
+def monitor(*limits):
+    return Monitor(Monitoring.model_validate({"limit": list(limits)} if limits else {}), keep_history=True)
+
+
+def events(watching, batch, size=1):
+    found = [e for at in range(0, len(batch.time), size) for e in watching.add(rows_of(batch, slice(at, at + size)))]
+    return [((event.time - START) // 10**8, event.active, event.message) for event in found]
+
+
+@pytest.mark.parametrize("size", [1, 4, 100])
+def test_a_value_that_hovers_at_a_limit_is_one_event(size):
+    batch = steady(40)
+    batch.values.frequency[5:16, 1] = [49.89, 49.91, 49.89, 49.7, 49.91, 49.91, 49.91, 49.91, 49.95, 49.89, 49.91]
+    limit = {"quantity": "frequency", "low": 49.9, "hysteresis": 0.02, "clear_after": 0.2}
+    assert events(monitor(limit), batch, size) == [
+        (5, True, "B (PMU 2) frequency: 49.890 Hz is below 49.900 Hz"),
+        (16, False, "B (PMU 2) frequency: back within limits after 1.10 s; it reached 49.700 Hz"),
+    ]
+
+
+def test_the_defaults_pass_over_a_spike_and_catch_a_lasting_excursion():
+    batch = steady(60)
+    batch.values.rocof[3, 0], batch.values.rocof[10:12, 0], batch.values.frequency[30:, 1] = 50, -1.5, 50.3
+    batch.values.polar[20:22, 2, 0], batch.values.polar[40:, 0, 0] = 800, 0
+    assert [(slot, text) for slot, active, text in events(monitor(), batch) if active] == [
+        (10, "A (PMU 1) ROCOF: -1.50 Hz/s is below -1.00 Hz/s"),
+        (20, "A (PMU 1) V1 voltage: 800 V is below 900 V"),
+        (30, "B (PMU 2) frequency: 50.300 Hz is above 50.200 Hz"),
+    ]
+
+
+def test_absent_and_invalid_values_neither_begin_nor_end_an_event():
+    batch = steady(60)
+    batch.values.frequency[:10, 0], batch.values.stat[:10, 0] = 0, 0x4000
+    batch.values.frequency[20:, 0], batch.values.frequency[20:40:5, 0] = np.nan, 51
+    assert [each[:2] for each in events(monitor(), batch)] == [(20, True)]
+
+
+def test_an_angle_difference_is_taken_across_the_wrap():
+    batch = steady(3)
+    batch.values.polar[:, 2, 1], batch.values.polar[:, 5, 1] = math.radians(170), np.radians([-175, -165, -155])
+    limit = {"quantity": "angle", "reference": 1, "low": -30, "high": 30}
+    assert events(monitor(limit), batch) == [
+        (2, True, "B (PMU 2) V1 angle against PMU 1: +35.0 degrees is above +30.0 degrees")
+    ]
+
+
+def test_an_event_lasts_through_a_change_of_layout_and_a_dead_bus_is_never_usual(caplog):
+    watching = monitor(
+        {"quantity": "voltage", "relative": True, "low": 0.9}, {"quantity": "voltage", "low": 99, "channel": "VX"}
+    )
+    before, after = steady(10), steady(9000, 10, replace(CONFIG, pmus=CONFIG.pmus[::-1]))
+    before.values.polar[5:, 2, 0] = after.values.polar[:-20, 5, 0] = 1
+    assert [each[:2] for each in events(watching, before) + events(watching, after, 500)] == [(5, True), (8990, False)]
+    assert "limit[2] covers no PMU" in caplog.text
+
+
+def test_a_trigger_names_its_reason_and_its_unusual_bits():
+    batch = steady(10)
+    batch.values.stat[2:7, 1], batch.values.digitals[:, 0] = 0x0801, [2, 2, 3, 3, 0, 7, 3, 2, 2, 2]
+    batch.values.stat[4, 1], batch.values.frequency[4, 1] = 0x8000, np.nan
+    assert events(monitor(), batch) == [
+        (2, True, "B (PMU 2) trigger: magnitude low, DIP"),
+        (5, True, "B (PMU 2) trigger: magnitude low, DIP, SWELL"),
+        (7, False, "B (PMU 2) trigger: ended after 0.50 s"),
+    ]
+
+
+def test_a_flood_of_events_is_counted(monkeypatch):
+    monkeypatch.setattr(module, "EVENT_BURST", 5)
+    monkeypatch.setattr(module, "EVENT_RATE", 1)
+    batch, watching = steady(41), monitor()
+    batch.values.stat[:30:2, 0] = 0x0800
+    found = [event for row in range(41) for event in watching.add(rows_of(batch, slice(row, row + 1)))]
+    listed = sum(event.kind == "trigger" for event in found)
+    assert listed < 10 and listed + sum(event.value for event in found if event.kind == "overflow") == 30
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ('quantity = "frequency"', "needs low, high or both"),
+        ('quantity = "angle"\nhigh = 30', "needs a reference"),
+        ('quantity = "voltage"\nlow = 0.9', "relative = true is needed for limits in per unit"),
+        ('quantity = "frequency"\nlow = 60.1\nhigh = 59.9', "high must be above low"),
+    ],
+)
+def test_a_limit_that_could_never_work_is_refused(tmp_path, table, cause):
+    (path := tmp_path / "pdc.toml").write_text(f"[[limit]]\n{table}")
+    with pytest.raises(InputError, match=rf"limit\[1\]: .*{cause}"):
+        load(Monitoring, path, {})
+
+
+@pytest.mark.parametrize(
+    ("names", "main"), [("VA V1", 1), ("V1A V1B", 0), ("VALPM V1LPM", 1), ("VA V12 V+", 2), ("", None)]
+)
+def test_the_main_voltage_is_the_positive_sequence_if_it_can_be_told(names, main):
+    assert main_voltage(PmuConfig(1, "", phasors=tuple(map(PhasorChannel, names.split())))) == main
+
+
+def test_buckets_keep_a_one_frame_spike_and_show_a_gap():
+    values = np.ones((600, 1))
+    values[77], values[200:320] = 9, np.nan
+    buckets, time = Buckets(START, 1e9, 10, 1), START + np.rint(np.arange(600) * 1e6 / 60).astype(np.int64) * 1000
+    buckets.add(time[:100], values[:100])
+    buckets.add(time[100:], values[100:])
+    (result,) = buckets.results()
+    assert result["count"].tolist() == [60, 60, 60, 20, 0, 40, 60, 60, 60, 60] and np.isnan(result["mean"][4])
+    assert (result["min"][1], result["mean"][1], result["max"][1]) == (1, pytest.approx(68 / 60), 9)
+
+
+def test_the_mean_of_angles_goes_round():
+    buckets = Buckets(0, 1e9, 1, 1, circular=True)
+    buckets.add(np.array([0, 1]), np.array([[170.0], [-160.0]]))
+    assert buckets.results()[0]["mean"][0] == pytest.approx(-175)
+
+
+def test_the_recent_history_is_bounded_in_time_and_size(monkeypatch):
+    watching = monitor()
+    watching.add(steady(9000))
+    assert 600 <= np.ptp(watching.recent.span) / 1e9 < 710
+    monkeypatch.setattr(recent, "MAX_BYTES", 200_000)
+    watching.add(steady(1, 9000))
+    assert sum(table.nbytes for _, _, table in watching.recent.between(0, 2 * START)) <= 200_000
