@@ -1,5 +1,7 @@
 """The ``pmu`` command. Each subcommand imports its machinery only when it runs."""
 
+from pmu.cli.compare import compare
+from pmu.cli.comply import comply
 from pmu.cli.estimate import estimate
 from pmu.cli.grid import grid
 from pmu.cli.quality import quality
@@ -12,6 +14,8 @@ app = new_app(
     run,
     replay,
     estimate,
+    comply,
+    compare,
     quality,
     grid,
 )

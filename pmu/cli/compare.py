@@ -34,6 +34,7 @@ def compare(
     encoding: options.Encoding = None,
     dates: options.Dates = None,
     sample_rate: options.SampleRate = None,
+    sv_id: options.SvId = None,
     style: ReportFormat = None,
     output: ReportOutput = None,
 ) -> None:
@@ -56,7 +57,9 @@ def compare(
         raise InputError(f"there is no signal or file {signal!r}: the built-in signals are {', '.join(SCENARIOS)}")
     else:
         _refuse("a built-in signal", noise=noise, tau=tau)
-        recording = open_recording(Path(signal), values, encoding=encoding, dates=dates, sample_rate=sample_rate)
+        recording = open_recording(
+            Path(signal), values, encoding=encoding, dates=dates, sample_rate=sample_rate, sv_id=sv_id
+        )
         compare.compare_on_file(recording, request, channel, reference, start or 0)
 
 

@@ -11,9 +11,6 @@ from protocol.kernels import Doubles, Flags
 Phasors = NDArray[np.complex128]
 Samples = NDArray[np.floating[Any]]
 
-LEAST_SHARE = 0.05
-"""Of the voltage's power, what the fundamental must hold for its frequency to mean anything."""
-
 
 def cis(angles: Any) -> Phasors:
     """Unit phasors at these angles, in radians."""

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmu.estimators import windows as designs
-from pmu.estimators.base import LEAST_SHARE, Estimator, Phasors, Samples, Setup
-from pmu.estimators.base import Estimates as Estimates
+from pmu.estimators.base import Estimates, Estimator, Phasors, Samples, Setup
 from protocol.kernels import Doubles, Singles, aligned_zeros, inline, vector_kernel
 
 _LANES = 32  # Zero taps pad the window to a multiple of this, so that the vector loop has no remainder.
 _GAIN_POINTS = 1024
 _LEAST_GAIN = 0.5
+_LEAST_SHARE = 0.05
+"""Of the voltage's power, what the fundamental must hold for its frequency to mean anything."""
 
 
 class _Filter(NamedTuple):
@@ -127,7 +128,7 @@ def _conclude(
     position = abs(offset) / design.offset_step
 
     dead = power <= floor**2
-    measured = not dead and fundamental > LEAST_SHARE * power and position < len(design.corrections) - 1
+    measured = not dead and fundamental > _LEAST_SHARE * power and position < len(design.corrections) - 1
     out.frequency[pmu] = design.nominal + offset if measured else math.nan
     out.rocof[pmu] = (x2 * inverse - u * u).imag / (2 * math.pi) if measured else math.nan
     factor = carrier

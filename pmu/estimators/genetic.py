@@ -35,7 +35,12 @@ class Search:
         self._mutations = rng.choice([-1, 0, 1], (*shape, _GENES), p=chances) * steps[:, None]
 
     def frequencies(self, windows: Doubles) -> Doubles:
-        return self._fittest(windows)[:, 1] * (self._setup.sample_rate / (2 * np.pi))
+        """NaN where the search ended at a bound, or on a fit that leaves most of the signal unexplained."""
+        amplitude, speed, _ = self._fittest(windows).T
+        fits = (abs(speed * self.length / (2 * np.pi) - 1) < 1.1 * REACH) & (
+            amplitude**2 > np.mean(windows**2, axis=1) / 2
+        )
+        return np.where(fits, speed * (self._setup.sample_rate / (2 * np.pi)), np.nan)
 
     def phasors(self, windows: Doubles) -> Phasors:
         amplitude, speed, angle = self._fittest(windows).T

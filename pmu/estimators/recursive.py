@@ -37,7 +37,8 @@ class RecursiveDft(Tracker):
         dfts = np.moveaxis(self._trace[..., firsts + setup.cycle - 1], 2, 0)
         out.frequency[:] = setup.nominal
         for _ in range(_ROUNDS):
-            phasors = corrected(dfts, trusted(out.frequency, setup), oldest + firsts[:, None, None], setup)
+            offset = np.clip(np.nan_to_num(out.frequency - setup.nominal), -2 * self.reach, 2 * self.reach)
+            phasors = corrected(dfts, setup.nominal + offset[:, None], oldest + firsts[:, None, None], setup)
             out.frequency[:], out.rocof[:] = turning(phasors, setup.nominal, 2 * self.reach)
         first = oldest + setup.cycle
         out.phasors[:] = corrected(self._sums, trusted(out.frequency, setup), first, setup, tag - first)

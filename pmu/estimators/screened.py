@@ -10,13 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from pmu.estimators.base import LEAST_SHARE, Estimates, Estimator, Phasors, Samples, Setup
+from pmu.estimators.base import Estimates, Estimator, Phasors, Samples, Setup
 from protocol.kernels import Doubles, Flags, vector_kernel
 
 REACH = 0.15
 """The widest range, per unit of nominal. It takes in the standard's 5 Hz, and leaves out a 50 Hz grid taken for 60."""
 FAINT = 0.01
-"""A phasor below this part of its samples' RMS is what a method's rounding leaves, and has no angle."""
+"""A phasor below this part of its neighbours has no angle worth following."""
+
+_LEAST_SHARE = 0.1  # of the power. A lone tone in a one-cycle DFT's first side lobe passes for 8 %.
+_SIZES = (
+    0.03,
+    4,
+)  # per unit of the samples' RMS. A phasor outside them is a method's rounding, or noise that it amplified.
 
 _SEQUENCES = np.exp(2j * np.pi / 3 * np.outer(np.arange(3), [1, -1])) / 3
 
@@ -51,8 +57,9 @@ class Screened(Estimator):
             self._measure(samples, tag, out)
             out.phasors[broken | ~np.isfinite(out.phasors)] = complex(math.nan, math.nan)
             dead = power <= floors**2
-            measured = ~dead & (share > LEAST_SHARE) & (abs(out.frequency - nominal) <= self.reach)
-            measured &= abs(out.phasors[:, :phases]).max(axis=1) > FAINT * np.sqrt(power)
+            measured = ~dead & (share > _LEAST_SHARE) & (abs(out.frequency - nominal) <= self.reach)
+            size = abs(out.phasors[:, :phases]).max(axis=1) / np.sqrt(power)
+            measured &= (size > _SIZES[0]) & (size < _SIZES[1])
         out.frequency[~measured] = out.rocof[~measured] = math.nan
         out.in_range[:] = (dead | measured) & ~np.isnan(out.phasors).any(axis=1)
 
