@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pmu.bank import DEAD_VOLTAGE
 from pmu.compliance.scenarios import Scenario
+from pmu.description import DEAD_VOLTAGE
 from pmu.estimators import Estimates, Estimator, Method, Stream
 from pmu.estimators.base import Phasors, Setup, cis
 from protocol.kernels import Doubles, Flags, Integers
