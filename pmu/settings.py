@@ -19,7 +19,7 @@ DEFAULT_ADDRESS = "tcp://127.0.0.1:4712"
 MAX_PMUS = 20_000
 MAX_WORKERS = 64
 MAX_WINDOW_BYTES = 4 * 2**30
-"""The samples that a fleet holds. 20,000 M class PMUs at 10 frames/s hold 2.3 GB."""
+"""The samples that a fleet holds. 20,000 M class PMUs at 10 frames/s hold 2.2 GB."""
 
 
 def _nominal(hertz: int) -> int:

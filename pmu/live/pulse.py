@@ -72,7 +72,7 @@ def _locate(x: Doubles, at: int, lag: int) -> tuple[float, bool]:
     middle = at - lag + int((share[at - lag :] >= 0.5).argmax())  # the first sample past half way
     before, after = share[middle - 1 :: -1], share[middle:]
     on_slope = int((before < 0.1).argmax() + (after > 0.85).argmax())
-    half = min(max(2 * on_slope, 3), 5 * lag)
+    half = min(max(3 * on_slope, 3), 5 * lag)
     low, high = (np.median(x[start : start + 3]) for start in (middle - half - 3, middle + half))
     sharp = before[0] < 0.03 and after[0] > 0.97
     if high - low < 0.7 * (peak - low):  # The pulse is over too soon to have a top.

@@ -53,7 +53,7 @@ class Timer:
         self._tracker: Tracker | None = None
         self._second = self._count = 0
         self._held: list[_Held] = []
-        self._anchored = self._on_pulse = self._troubled = False
+        self._anchored = self._on_pulse = False
         self._next: float | None = None  # the time of the next sample, unless it comes after a gap
         self._mark = (0, 0.0)  # a sample and its arrival, some seconds back
         self._gaps = 0  # since then
@@ -86,7 +86,6 @@ class Timer:
 
     def _break(self) -> None:
         self._anchored, self._next, self._gaps = False, None, self._gaps + 1
-        self._troubled = True
         self._clock.forget()
 
     def _has_waited(self, tracker: Tracker) -> bool:
@@ -129,8 +128,8 @@ class Timer:
         self._next = start + count * period
         times = start + np.arange(count) * period
         error = line.error + abs(wanted - start)
-        # Gaps before the rate could be measured may be a wrong setting, which would give a wrong frequency.
-        suspect = np.ones(chunk.samples.shape, bool) if self._troubled and not tracker.knows_rate else chunk.clipped
+        # Until the rate has been measured it is only a setting, and a wrong one would give a plausible frequency.
+        suspect = chunk.clipped if tracker.knows_rate else np.ones(chunk.samples.shape, bool)
         return Block(self._second, times, chunk.samples, 1 / period, follows, suspect, error)
 
     def _by_pulse(self, held: _Held, by_host: Line, host_error: float) -> Line | None:

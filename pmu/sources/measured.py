@@ -15,6 +15,7 @@ from pmu.waveforms.base import LEAST_CYCLE, Block, Channel
 from pmu.waveforms.channels import choose, distinct, recognise
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings
+from protocol.formats.text import plural
 from protocol.log import log
 from protocol.transport.fields import Name
 
@@ -136,8 +137,10 @@ class Measured(SourceSettings):
                 column = find_input(inputs, wiring.input)
             elif wiring.name.casefold() in names or (wiring.name and any(inputs[n].phase for n in free)):
                 column = find_input(inputs, wiring.name)
+            elif place < len(free):
+                column = free[place]
             else:
-                column = free[place] if place < len(free) else find_input(inputs, len(inputs))
+                raise InputError(f"{len(self.channels)} channels are listed, but it has {plural(len(free), 'input')}")
             own, named = inputs[column], recognise(wiring.name)
             channel = own._replace(
                 name=wiring.name or own.name,

@@ -29,6 +29,7 @@ _PHASES = {
 }
 _SYMBOL = re.compile(rf"(?<![a-z])([uvi])[_ -]?({'|'.join(sorted(_PHASES, key=len, reverse=True))})(?![a-z0-9])")
 _LETTER = re.compile(r"(?:^|(?<=[ _.:-])|(?<=phase)|(?<=phs))(?<!channel )(?<!ch )([abc]|l[123])(?![a-z0-9])")
+_YELLOW = re.compile(r"[uvi][_ -]?y(?![a-z])", re.IGNORECASE)
 _VOLTAGE = re.compile(r"volt|spannung|tens|напряж|电压|^[uv]($|[^a-z])")
 _CURRENT = re.compile(r"curr|strom|corr|(?<!\w)(ток)|电流|^i($|[^a-z])")
 _DERIVED = re.compile(r"(?<![a-z])(mag(nitude)?|ang(le)?|rms|freq(uency)?)(?![a-z])")
@@ -62,8 +63,11 @@ def recognise(name: str, unit: str = "", phase: str = "", circuit: str = "", ske
 
 
 def distinct(channels: Iterable[Channel]) -> list[Channel]:
-    """Name those that have no name, and number the repeats, so that each can be chosen."""
+    """Name those that have no name, and number the repeats, so that each can be chosen. Settle what B means."""
     named = [channel._replace(name=channel.name or f"ch{n}") for n, channel in enumerate(channels)]
+    for n in range(2, len(named)):  # In red, yellow and blue, B is the third phase.
+        if [channel.phase for channel in named[n - 2 : n + 1]] == ["A", "B", "B"] and _YELLOW.search(named[n - 1].name):
+            named[n] = named[n]._replace(phase="C")
     counts = numbered(channel.name for channel in named)
     return [c._replace(name=f"{name} ({n + 1})") if n else c for c, (name, n) in zip(named, counts, strict=True)]
 

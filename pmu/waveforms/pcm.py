@@ -18,6 +18,8 @@ class SampleFormat(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "SampleFormat":
+        if re.fullmatch(r"[su]24_[lb]e", name.strip().lower()):
+            raise ValueError(f"ALSA's {name} is padded to four bytes: write s24le for three, or s32le with bits = 24")
         match = _NAME.fullmatch(name.lower().replace("_", "").replace("-", "").strip())
         sizes = ("32", "64") if match and match[1][0] == "f" else ("8", "16", "24", "32")
         if not match or match[2] not in sizes:

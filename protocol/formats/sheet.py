@@ -187,8 +187,8 @@ class Chunk:
     def _plain(self, column: int) -> Doubles | None:
         """The quick way, which does for a column of ordinary numbers."""
         cells, text = self.columns[column], "\0".join(self.columns[column])
-        if self._sheet._layout.decimal == ",":
-            if "." in text:
+        if self._sheet._layout.decimal in (",", "?"):
+            if "." in text or ("," in text and self._sheet._layout.decimal == "?"):
                 return None
             cells = tuple(text.replace(",", ".").split("\0"))
         with suppress(ValueError):

@@ -37,7 +37,10 @@ class Ambiguous(ValueError):
 
 
 def parse_number(cell: str, decimal: str | None = ".") -> float:
-    """NaN for an empty cell or a word for one. ``decimal`` settles only the likes of 1,234 and 1.234."""
+    """NaN for an empty cell or a word for one.
+
+    ``decimal`` settles only the likes of 1,234 and 1.234. None refuses the first of those, and ``?`` both.
+    """
     text = cell.replace("\u2212", "-").removeprefix("'")
     if text.lower() in MISSING:
         return math.nan
@@ -46,6 +49,8 @@ def parse_number(cell: str, decimal: str | None = ".") -> float:
     if either := _EITHER.fullmatch(text):
         if decimal is None and either[1] == ",":
             raise Ambiguous("may have a decimal comma or a thousands separator; save the numbers with a decimal point")
+        if decimal == "?":
+            raise Ambiguous("may have a decimal point or a thousands separator; add a 0, or leave the separator out")
         text = text if either[1] == (decimal or ".") else text.replace(either[1], "")
     elif not _PLAIN.fullmatch(text):
         if not (grouped := _GROUPED.fullmatch(text)):

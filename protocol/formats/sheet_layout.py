@@ -93,9 +93,9 @@ def find_layout(lines: list[str]) -> Layout:
     for i, kind in enumerate(kinds):
         if kind == "empty" and headers:  # A column that is filled only here and there
             kinds[i] = (_column_kinds([cells[i : i + 1] for _, cells in sample]) or ["empty"])[0]
-    decimal = decimal_mark(cell for _, cells in sample for cell in cells) or ("," if separator == ";" else None)
-    if decimal == "," and not any("," in cell for _, cells in sample for cell in cells):
-        decimal = None
+    decimal = decimal_mark(cell for _, cells in sample for cell in cells)
+    if not decimal and separator == ";":  # Semicolons go with decimal commas, and so with points between thousands.
+        decimal = "," if any("," in cell for _, cells in sample for cell in cells) else "?"
     titles = comments + above[: len(above) - len(headers)]
     headers = [(cells + [""] * width)[:width] for cells in headers]
     return Layout(separator, decimal, titles, headers, kinds, first_line, sample)

@@ -1,4 +1,7 @@
-"""``python -m tests.fuzz.run frames|configuration|capture [libFuzzer's flags]``: ten minutes under 2 GB."""
+"""``python -m tests.fuzz.run TARGET [libFuzzer's flags]``: ten minutes under 2 GB.
+
+The targets are frames, configuration, capture, comtrade, datagrams and waveform.
+"""
 
 import logging
 import os
@@ -12,12 +15,13 @@ with tempfile.TemporaryDirectory() as folder:
     os.environ |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": f"{folder}/kernels"}
     import atheris
 
-    from tests.fuzz import targets
+    from tests.fuzz import targets, waveforms
 
     logging.disable()
-    target = getattr(targets, sys.argv[1])
+    group = targets if hasattr(targets, sys.argv[1]) else waveforms
+    target = getattr(group, sys.argv[1])
     (corpus := Path(folder) / "corpus").mkdir()
-    for number, seed in enumerate(targets.seeds(target)):
+    for number, seed in enumerate(group.seeds(target)):
         (corpus / str(number)).write_bytes(seed)
         target(seed)  # numba cannot compile a function once atheris has instrumented it.
     warnings.simplefilter("error", RuntimeWarning)

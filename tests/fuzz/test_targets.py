@@ -6,13 +6,20 @@ import sys
 
 import pytest
 
-from tests.fuzz import targets
+from tests.fuzz import targets, waveforms
 
 
 @pytest.mark.parametrize("target", [targets.frames, targets.configuration, targets.capture])
 def test_every_cut_of_every_seed_raises_only_our_errors(target):
     for seed in targets.seeds(target):
         for size in [*range(0, len(seed), 37), len(seed)]:
+            target(seed[:size])
+
+
+@pytest.mark.parametrize("target", [waveforms.comtrade, waveforms.datagrams, waveforms.waveform])
+def test_every_cut_of_every_waveform_raises_only_our_errors(target):
+    for seed in waveforms.seeds(target):
+        for size in [*range(0, len(seed), 53), len(seed)]:
             target(seed[:size])
 
 

@@ -41,6 +41,10 @@ class Result:
         self.stat = np.concatenate([batch.values.stat[:, 0] for batch in batches])
         self.frequency = np.concatenate([batch.values.frequency[:, 0] for batch in batches])
 
+    @staticmethod
+    def job(path):
+        return Job(Selection(open_recording(path)), None, None)
+
     def tve(self, frequency=50.0, rms=100.0, degrees=30.0, column=0):
         true = rms * np.exp(1j * (2 * np.pi * (frequency - self.nominal) * self.seconds + np.radians(degrees)))
         return abs(self.phasors[:, column] / true - 1)

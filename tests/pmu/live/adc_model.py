@@ -49,6 +49,9 @@ class Adc:
             chunk = Chunk(samples, self.now(), abs(samples) >= 200, lost and not n)
             for block in self.timer.feed(chunk, self.host_error):
                 self.reporter.feed(block)
+        return self.reports(begin)
+
+    def reports(self, begin=0):
         return Reports([self.config.parse(frame) for frame in self.frames[begin:]])
 
     def lose(self, seconds):

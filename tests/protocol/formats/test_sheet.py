@@ -123,6 +123,8 @@ def test_what_is_ambiguous_is_refused_until_something_settles_it(tmp_path):
     assert next(sheet_of(tmp_path, text + "13/02/2024 00:00:00,1\n").chunks()).times(0)[0] == 1_706_745_600 * 10**9
     with pytest.raises(InputError, match="decimal comma or a thousands separator"):
         numbers(sheet_of(tmp_path, 't,v\n1,"1,234"\n'))
+    with pytest.raises(InputError, match="decimal point or a thousands separator"):
+        numbers(sheet_of(tmp_path, "t;v\n1;1.767\n"))
     assert (parse_number("1,234", ","), parse_number("1,234", "."), parse_number("1.234", ",")) == (1.234, 1234, 1234)
 
 
