@@ -56,6 +56,7 @@ _WORDS = {
 }
 _MAGNITUDE, _ANGLE = re.compile(r"mag|magnitude|rms"), re.compile(r"ang|angle|[aâá]ngulo|winkel|theta")
 _PHASOR = re.compile(r"(?:(v|u|volt|voltage)|i|cur|curr|current)([abc012+]|pos)?")
+_GLUED = re.compile(r"(volt|voltage|curr?|current|(?<![a-z])[vi][abc1])(mag|ang)", re.IGNORECASE)
 _TOKEN = re.compile(r"[A-Z]+\d*(?![a-z])|[A-Z]?[^\W\d_A-Z]+\d*|\d+|°")
 
 
@@ -105,7 +106,7 @@ def _column(name: str, unit: str) -> Column:
     text = name
     if (bracket := re.search(r"[(\[]([^()\[\]]*)[)\]]\s*$", name)) and _unit(bracket[1]):
         unit, text = _unit(bracket[1]), name[: bracket.start()]
-    words = _TOKEN.findall(text)
+    words = _TOKEN.findall(_GLUED.sub(r"\1 \2", text))
     # One letter at the end is more often a phase or a quantity than a unit.
     if words and _unit(words[-1]) and (len(words[-1]) > 1 or words[-1] in ("s", "°")):
         unit = unit or _unit(words[-1])

@@ -27,7 +27,7 @@ _FOLLOW = round((LONGEST + 4) * RATE)
 _FRESH = 300 * RATE  # for which a ringdown is a better guide to the modes than the ambient estimate
 _CLEAR_AFTER = {"ringdown": 20 * RATE, "ambient": 90 * RATE}
 
-_EXCITED = 4  # times a channel's usual swing
+_EXCITED = 5  # times a channel's usual swing. Noise through one mode reaches 4 about once an hour.
 _USUAL_LOOKS = 300
 _FLAT = 0.5  # percent of damping, either side of zero, that count as neither growth nor decay
 
@@ -172,9 +172,10 @@ class Monitor:
         swing = np.maximum(_swing(history.latest(_LOOK)) / self._least, 0.1)
         known = ~np.isnan(swing)
         change = np.where(known, np.log(swing) - usual, 0)
-        excess = np.where(known, swing / np.maximum(_EXCITED * np.exp(usual) * (looks > 0), 1), 0)
-        # A channel's first look sets what is usual. After that, no disturbance may move it much.
-        usual += np.where(looks > 0, change.clip(-2, 0.5), change) / np.minimum(looks + 1, _USUAL_LOOKS)
+        # The first few looks may have caught a lull. Once there are many, no disturbance may move the mean much.
+        doubt = 10 / np.maximum(looks, 1e-6)
+        excess = np.where(known, swing / np.maximum(_EXCITED * (1 + doubt) * np.exp(usual), 1), 0)
+        usual += change.clip(-2 - doubt, 0.5 + doubt) / np.minimum(looks + 1, _USUAL_LOOKS)
         looks += known
         peak[:] = np.maximum(0.9 * peak, excess)
         if excess.max(initial=0) > 1:

@@ -21,6 +21,7 @@ from protocol.kernels import Doubles, Integers
 
 _DAY = 86400 * SECOND
 _WHO = ("station", "pmu", "id", "idcode", "pmu id", "termid", "device", "stream")
+_MEASURED = s.POWER, s.FREQUENCY, s.VOLTAGE, s.ANGLE, s.CURRENT, s.CURRENT_ANGLE
 _PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -44,11 +45,16 @@ def read_table(
     unsure = not dates and _has_doubtful_dates(sheet)
     sheet = Sheet(path, encoding, "dmy") if unsure else sheet
     columns = c.describe(_headers(sheet), len(sheet.kinds))
-    numeric = [i for i, kind in enumerate(sheet.kinds) if kind in ("number", "empty")]
+    # A column that is named as a measurement must be read or refused, whatever it seems to hold.
+    numeric = [
+        i
+        for i, kind in enumerate(sheet.kinds)
+        if kind in ("number", "empty") or (kind == "text" and columns[i].kind in _MEASURED)
+    ]
     dated = [i for i, kind in enumerate(sheet.kinds) if kind == "time"]
     who = [i for word in _WHO for i, column in enumerate(columns) if column.name.lower().replace("_", " ") == word]
     if "number" not in sheet.kinds:
-        raise InputError(f"{path} has no column of numbers")
+        raise InputError(f"{path} has no rows of numbers")
     numbers, times, codes = [], [], []
     pmus: dict[tuple[str, ...], int] = {}
     for chunk in sheet.chunks():

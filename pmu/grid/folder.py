@@ -89,9 +89,12 @@ def _rows(path: Path, model: type[R]) -> Iterator[tuple[str, R]]:
         row: dict[str, Any] = {}
         for name, column in columns.items():
             if name in _WORDS:
-                row |= {name: cells[column]} if cells[column] else {}
+                word = re.sub(r"^(\d+)[.,]0+$", r"\1", cells[column])  # A spreadsheet may save circuit 1 as 1.0.
+                row |= {name: word} if word else {}
             elif not math.isnan(value := sheet.number(cells[column], line, column)):
                 row[name] = value
+            elif cells[column].strip("-\u2013\u2014"):
+                raise sheet.refusal(cells[column], line, column, "is not a number; leave it empty for the default")
         place = f"{path}, line {line}"
         try:
             yield place, model.model_validate(row)

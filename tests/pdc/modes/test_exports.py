@@ -78,6 +78,7 @@ def test_rows_reversed_and_repeated(tmp_path):
 @pytest.mark.parametrize(
     ("headers", "name", "volts", "per_degree"),
     [
+        (["T,VOLTAGEMAG,VOLTAGEANG,CURRENTMAG,CURRENTANG"], "P", 1, 1),
         (["t,VoltageMag,VoltageAng,CurrentMag,CurrentAng"], "P", 1, 1),
         (["t,North V1 (kV),North V1 (deg),North I1 (A),North I1 (deg)"], "North P", 1e-3, 1),
         (["t,n_vm_kv,n_va_rad,n_im,n_ia_rad"], "n P", 1e-3, np.pi / 180),

@@ -42,6 +42,7 @@ def test_the_nominal_frequency_scales_a_classical_mode(tmp_path):
     [
         ("buses.csv", "load_mw", "laod_mw", "has no column load_mw; is 'laod_mw' meant"),
         ("buses.csv", "967", "96x", "line 8, column 'load_mw': '96x' is not a number"),
+        ("buses.csv", "967", "#DIV/0!", "'#DIV/0!' is not a number; leave it empty"),
         ("buses.csv", "slack", "pv", "one bus should have the type slack, not 0"),
         ("buses.csv", "slack", "swing", "line 4: type: should be 'slack', 'pv' or 'pq', not 'swing'"),
         ("buses.csv", "6,BUS 6", "5,BUS 6", "line 7: there is already a bus 5"),
