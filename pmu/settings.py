@@ -17,6 +17,8 @@ from protocol.transport.fields import Idcode, Name, OutputUrl
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:4712"
 MAX_PMUS = 20_000
+MAX_MEASURING = 100
+"""PMUs on ADCs or recordings. Each is computed alone, at a few percent of a core."""
 MAX_WORKERS = 64
 MAX_WINDOW_BYTES = 4 * 2**30
 """The samples that a fleet holds. 20,000 M class PMUs at 10 frames/s hold 2.2 GB."""
@@ -128,6 +130,9 @@ def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
     ids = ids or set(file.source.stations()) or {1}
     if len(ids) > MAX_PMUS:
         raise InputError(f"{place}{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
+    sources = [listed[i].source if i in listed and "source" in listed[i].model_fields_set else file.source for i in ids]
+    if (measuring := sum(not isinstance(source, Simulated) for source in sources)) > MAX_MEASURING:
+        raise InputError(f"{place}{measuring:,} PMUs on measured samples are over the limit of {MAX_MEASURING}")
     # --serve moves the shared port. It leaves a PMU's own port alone.
     forced = {key for key, value in flags.items() if value is not None} - {"serve", "source"}
     pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced) for i in sorted(ids)]

@@ -5,7 +5,6 @@ A thread notes each arrival at once, whatever the event loop is doing, and can u
 
 import asyncio
 import threading
-from collections import deque
 from collections.abc import AsyncIterator, Hashable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 
@@ -22,8 +21,8 @@ from protocol.log import log
 from protocol.transport.backoff import Backoff
 from protocol.transport.tasks import background
 
-MAX_WAITING = 2**23
-"""Values that may wait for the event loop. Beyond it, samples are dropped, which makes a gap."""
+MAX_WAITING = 200
+"""Blocks that may wait for the event loop. Then the thread waits too, and the device's own buffer takes over."""
 
 
 def reporters_for(pmus: Sequence[Pmu]) -> list[MeterReporter]:
@@ -71,20 +70,20 @@ class Feed:
         self._source, self._nominal = reporters[0].source, reporters[0].pmu.nominal
         self._loop = asyncio.get_running_loop()
         self._stop = threading.Event()
-        self._queue: deque[Delivery] = deque()
-        self._queued = self._taken = 0  # values; each is written by one thread only
+        self._queue: asyncio.Queue[Delivery | Exception] = asyncio.Queue()
+        self._room = threading.Semaphore(MAX_WAITING)
         self._worked = False
-        self.failure: asyncio.Future[None] = self._loop.create_future()
-        """Gets a mistake in the settings that shows only when the device is first opened."""
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         thread = threading.Thread(target=self._read, daemon=True)
         thread.start()
         try:
-            yield
+            async with background(self._deliver()):
+                yield
         finally:
             self._stop.set()
+            self._room.release(MAX_WAITING)
             await asyncio.to_thread(thread.join, 2)
 
     def _read(self) -> None:
@@ -92,60 +91,54 @@ class Feed:
         while not self._stop.is_set():
             try:
                 with closing(self._source.read(self._nominal, self._stop)) as deliveries:
-                    dropped = False
                     for delivery in deliveries:
                         if isinstance(delivery, Block):
                             backoff.reset()
-                            if self._queued - self._taken > MAX_WAITING:
-                                log.warning("%s: this host cannot keep up, so samples are dropped", place)
-                                dropped = True
-                                continue
-                            delivery, dropped = delivery._replace(follows=delivery.follows and not dropped), False
-                            self._queued += delivery.samples.size
-                        self._queue.append(delivery)
-                        self._call(self._deliver)
+                        self._hand_over(delivery)
             except Ended as error:
                 log.warning("%s: %s", place, error)
                 return
-            except (InputError, NetworkError, PermissionError) as error:
-                # An OSError that reaches the loop is taken for one connection's trouble, and ends nothing.
-                text = str(error) if isinstance(error, PhasornetError) else f"cannot open {place}: {describe(error)}"
-                self._call(self._refuse, error if isinstance(error, InputError) else PhasornetError(text))
+            # An OSError that reaches the loop is taken for one connection's trouble, and would end nothing.
+            except NetworkError as error:
+                self._hand_over(PhasornetError(str(error)))
+            except PermissionError as error:
+                self._hand_over(PhasornetError(f"cannot open {place}: {describe(error)}"))
             except OSError as error:
                 log.warning("%s: %s; trying again", place, describe(error))
             except Exception as error:
-                self._call(self._fail, error)
-                return
+                self._hand_over(error)
             self._stop.wait(backoff.next_delay())
 
-    def _call(self, *call: object) -> None:
-        with suppress(RuntimeError):  # The loop has closed.
-            self._loop.call_soon_threadsafe(*call)  # type: ignore[arg-type]
+    def _hand_over(self, delivery: Delivery | Exception) -> None:
+        if not self._stop.is_set():
+            self._room.acquire()
+            with suppress(RuntimeError):  # The loop has closed.
+                self._loop.call_soon_threadsafe(self._queue.put_nowait, delivery)
 
-    def _deliver(self) -> None:
-        delivery = self._queue.popleft()
-        if isinstance(delivery, Block):
-            self._taken += delivery.samples.size
-            self._worked = True
-        for reporter in self._reporters:
+    async def _deliver(self) -> None:
+        """One at each turn of the loop, so that a sender that floods cannot hold up the other PMUs."""
+        while True:
+            delivery = await self._queue.get()
+            self._room.release()
             if isinstance(delivery, Block):
-                reporter.feed(delivery)
+                self._worked = True
+                for reporter in self._reporters:
+                    reporter.feed(delivery)
+            elif isinstance(delivery, Exception):
+                self._refuse(delivery, fatal=not self._worked)
             else:
-                try:
-                    reporter.connect(delivery)
-                except InputError as error:
-                    self._refuse(error, by_peer=self._source.is_open_to_peers)
+                for reporter in self._reporters:
+                    try:
+                        reporter.connect(delivery)
+                    except InputError as error:
+                        self._refuse(error, fatal=not (self._worked or self._source.is_open_to_peers))
+            await asyncio.sleep(0)
 
-    def _refuse(self, error: Exception, by_peer: bool = False) -> None:
-        """Once it has worked, a device that comes back wrong may yet come back right."""
-        if self._worked or by_peer:
-            log.warning("%s", str(error))
-        else:
-            self._fail(error)
-
-    def _fail(self, error: Exception) -> None:
-        if not self.failure.done():
-            self.failure.set_exception(error)
+    def _refuse(self, error: Exception, fatal: bool) -> None:
+        """At first it is a mistake in the settings. Later, a device that comes back wrong may yet come back right."""
+        if fatal or not isinstance(error, PhasornetError):
+            raise error
+        log.warning("%s", str(error))
 
 
 @asynccontextmanager
@@ -157,15 +150,11 @@ async def measuring(reporters: list[MeterReporter]) -> AsyncIterator[None]:
     async def tick() -> None:
         while True:
             await asyncio.sleep(TICK)
-            for feed in feeds:
-                if feed.failure.done():
-                    feed.failure.result()
             for reporter in reporters:
                 reporter.tick()
 
     async with AsyncExitStack() as stack:
-        feeds = [Feed(sharing) for sharing in devices.values()]
-        for feed in feeds:
-            await stack.enter_async_context(feed.running())
+        for sharing in devices.values():
+            await stack.enter_async_context(Feed(sharing).running())
         await stack.enter_async_context(background(tick()))
         yield

@@ -22,6 +22,7 @@ _HOST_MARGIN = 0.001
 _UNSEEN_DELAY = 0.005  # what is admitted for the least delay between a sample and its arrival
 _SLEW = 10e-6
 """The most that steering changes the rate, and so the frequency: 0.6 mHz at 60 Hz."""
+_SILENT_PULSE = 10  # seconds before the user is told
 _PULSE_STEP = 60e-6  # seconds of error that are stepped, with a pulse, rather than steered away
 
 
@@ -56,6 +57,7 @@ class Timer:
         self._anchored = self._on_pulse = False
         self._next: float | None = None  # the time of the next sample, unless it comes after a gap
         self._mark = (0, 0.0)  # a sample and its arrival, some seconds back
+        self._pulse_due = _SILENT_PULSE * rate
         self._gaps = 0  # since then
 
     def feed(self, chunk: Chunk, host_error: float) -> list[Block]:
@@ -141,4 +143,9 @@ class Timer:
             self._clock.add(edge, by_host.at(edge.position), host_error < math.inf)
         line = self._clock.line(held.last)
         self._on_pulse = line is not None and line.error <= by_host.error
+        if edge and line:
+            self._pulse_due = held.last + _SILENT_PULSE * self._rate
+        elif held.last > self._pulse_due:
+            self._pulse_due = held.last + _SILENT_PULSE * self._rate
+            self._tell(f"no steady pulse per second is seen on input {row}")
         return line if self._on_pulse else None

@@ -29,7 +29,7 @@ class Selection:
             raise too_slow(recording.path, self.rate, self.nominal)
         if not (nominal or recording.nominal or found.nominal):
             recording.note("it starts with no tone near 50 or 60 Hz, so 60 Hz is taken as nominal; see --nominal")
-        elif found.nominal and found.nominal != self.nominal:
+        elif found.tonal.any() and found.nominal != self.nominal:
             recording.note(f"its samples look like {found.nominal} Hz, not the nominal {self.nominal} Hz")
 
     def blocks(self) -> Iterator[Block]:

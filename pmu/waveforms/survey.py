@@ -15,12 +15,12 @@ _PIECE = _RATE // 10  # A whole number of cycles at 50 and at 60 Hz.
 _SECONDS = 10
 _MOST_VALUES = 2**24
 _FREQUENCIES = np.arange(44.0, 67.0)
-_TONAL = 0.3
+_SOME_TONE, _TONAL = 0.15, 0.6  # shares of a channel's power. A rectifier's current has little of its fundamental.
 
 
 class Survey(NamedTuple):
     nominal: int | None
-    """50 or 60, unless no channel is mostly a tone near either."""
+    """50 or 60, unless no channel has a tone near either."""
     rate: float
     """The highest sample rate that was seen."""
     levels: Doubles
@@ -57,9 +57,8 @@ def survey(blocks: Iterable[Block], place: object) -> Survey:
         power += (piece**2).sum(axis=1)
         levels = np.maximum(levels, piece.std(axis=1))
     shares = fitted / np.maximum(power, 1e-300)[:, None]
-    tonal = shares.max(axis=1) > _TONAL
-    nominal = (50 if _FREQUENCIES[(shares[tonal] ** 4).sum(axis=0).argmax()] < 55 else 60) if tonal.any() else None
-    return Survey(nominal, rate, levels, tonal)
+    nominal = 50 if _FREQUENCIES[(shares**4).sum(axis=0).argmax()] < 55 else 60
+    return Survey(nominal if shares.max() > _SOME_TONE else None, rate, levels, shares.max(axis=1) > _TONAL)
 
 
 def too_slow(place: object, rate: float, nominal: int) -> InputError:

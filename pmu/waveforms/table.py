@@ -1,4 +1,7 @@
-"""Samples in delimited text, from an oscilloscope, a spreadsheet or a simulation. Time is the first column."""
+"""Samples in delimited text, from an oscilloscope, a spreadsheet or a simulation.
+
+Time is the column of dates or the one named so, or else the first.
+"""
 
 import math
 import re
@@ -20,7 +23,7 @@ from protocol.kernels import Doubles, Integers
 _UNIT_IN_NAME = re.compile(r"(.*?)\s*(?:[(\[]\s*(\w{1,12})\s*[)\]]|(?: ?/ ?| in )([kmuµμn]?[VAs]|sec))")
 _TIME_UNIT = re.compile(r"(?:^|[^a-z])(m|milli|u|µ|μ|micro|n|nano)(?:s|secs?|seconds?)$", re.IGNORECASE)
 _TIME_SCALES = {"m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
-_TIME_NAME = re.compile(r"(time|zeit|temps|tempo|tiempo|sec)|t($|[^a-z])", re.IGNORECASE)
+_TIME_NAME = re.compile(r"(time(stamp)?|zeit|temps|tempo|tiempo|sec(ond)?s?)($|[^a-z])|t(_[mun]?s)?$", re.IGNORECASE)
 _INDEX_NAME = re.compile(r"|#|n|no\.?|nr\.?|x|index|row|samples?|sample[ _](no\.?|number|index)", re.IGNORECASE)
 _DAY = 86400 * SECOND
 
@@ -46,9 +49,9 @@ class TableRecording(Recording):
                 self._start = self._scope_setting("start") or 0.0
             elif prefix:
                 self._step = _TIME_SCALES.get(prefix[1].lower(), 1e-6)
-        first = max(-1 if self._time is None else self._time, self._clock or -1) + 1
-        self._columns = [n for n in columns if n >= first and sheet.kinds[n] == "number"]
-        self._columns = [n for n in self._columns if not _TIME_NAME.match(labels[n][0])] or self._columns
+        others = [n for n in columns if n != self._time and sheet.kinds[n] == "number"]
+        timelike = [n for n in others if _TIME_NAME.match(labels[n][0]) or _INDEX_NAME.fullmatch(labels[n][0])]
+        self._columns = [n for n in others if n not in timelike] or others
         if not self._columns:
             raise InputError(f"{path} has only one column of numbers; if it holds samples, give --sample-rate")
         units = [(labels[n][1], 1.0) if values == "stored" else base_unit(labels[n][1]) for n in self._columns]
@@ -57,7 +60,7 @@ class TableRecording(Recording):
         super().__init__(path, "delimited text", distinct(channels))
         self.notes = sheet.notes
         for n, kind in enumerate(sheet.kinds):
-            if n >= first and kind == "text":
+            if n > columns[0] and kind == "text":
                 self.note(f"column {sheet.names[n] or n + 1!r:.60} holds text, and was left out")
 
     def blocks(self) -> Iterator[Block]:
@@ -93,12 +96,11 @@ class TableRecording(Recording):
 
     def _time_columns(self, columns: list[int], labels: list[tuple[str, str]]) -> tuple[int | None, int | None]:
         """The column of time, and that of the time of day if the date has one of its own."""
-        first, following = columns[0], columns[1:2]
-        kinds, (name, _) = self._sheet.kinds, labels[first]
+        kinds = self._sheet.kinds
+        first = next((n for n in columns if kinds[n] == "time" or _TIME_NAME.match(labels[n][0])), columns[0])
+        following, (name, _) = [n for n in columns if n > first][:1], labels[first]
         if kinds[first] == "time":
             return first, following[0] if following and kinds[following[0]] == "time" else None
-        if following and _INDEX_NAME.fullmatch(name) and _TIME_NAME.match(labels[following[0]][0]):
-            return following[0], None
         if self._rate and not (name and (_TIME_NAME.match(name) or _INDEX_NAME.fullmatch(name))):
             times = next(self._sheet.chunks()).numbers(first)
             if not following or not (np.diff(times) >= 0).all() or times[0] == times[-1]:
@@ -134,7 +136,7 @@ class TableRecording(Recording):
                 steps = np.diff(times, prepend=times[0] if last is None else last)
             if (steps < 0).any():
                 row = int((steps < 0).argmax())
-                cause = "is before the time above it. Time must come first, and rise; without it, give --sample-rate"
+                cause = "is before the time above it. If the file has no column of time, give --sample-rate"
                 raise self._sheet.refusal(chunk.columns[self._time][row], chunk.lines[row], self._time, cause)
             last = times[-1]
             yield times, self._samples(chunk)

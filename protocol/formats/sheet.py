@@ -6,9 +6,11 @@ read is an ``InputError`` that names the line, the column and the value.
 """
 
 import csv
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
+from operator import methodcaller
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,7 @@ NO_TIME = np.iinfo(np.int64).min
 
 _SAMPLE_LINES = 600
 _CHUNK_CELLS = 2**16
+_BARE = re.compile(r"[-+0-9.,eE\n]*")
 _MOST_FOOTERS = 20
 _LATEST = 9e9  # seconds that fit 64 bits of nanoseconds
 
@@ -47,12 +50,12 @@ class Sheet:
                     break
         if any("\0" in line.rstrip("\0\n") for line in head):
             raise InputError(f"{path} is not a table: it is not text")
+        if any(max(*map(line.count, ",;\t|"), len(line.split()) - 1) > MAX_COLUMNS for line in head):
+            raise InputError(f"{path} has over {MAX_COLUMNS:,} columns; a table has a row for each instant")
         try:
             self._layout = layout = find_layout(head)
         except (ValueError, csv.Error) as error:
             raise InputError(f"{path}: {error}") from None
-        if len(layout.kinds) > MAX_COLUMNS:
-            raise InputError(f"{path} has over {MAX_COLUMNS:,} columns; a table has a row for each instant")
         self.titles = layout.titles
         """The rows above the header."""
         self.headers = layout.headers
@@ -69,54 +72,72 @@ class Sheet:
 
     def rows(self) -> Iterator[Row]:
         """The line number and the trimmed cells of each row of data, as wide as the table. It may be called again."""
-        width, first_line = len(self.kinds), self._layout.first_line
-        repeats = {tuple(cells[: filled_width(cells)]) for cells in self.headers + self.titles}
-        starts = {cells[0] for cells in repeats if cells}
-        last, line = "\n", 0
-        held: list[Row] = []  # Short rows, which at the end of the file are a footer or a row cut off.
-
-        def watched(lines: Iterator[str]) -> Iterator[str]:
-            nonlocal last
-            for number, last in enumerate(lines, 1):
-                if not number % 256:
-                    self.done = file.tell() / self._size
-                yield last
-
-        with encodings.reading(self.path) as file:
-            try:
-                for line, cells in split(
-                    watched(encodings.lines(file, self._encoding.name, self.path)), self._layout.separator
-                ):
-                    if line < first_line or is_comment(cells):
-                        continue
-                    if cells[0] in starts and tuple(cells[: filled_width(cells)]) in repeats:
-                        continue
-                    if len(cells) > width and any(cells[width:]):
-                        raise InputError(
-                            f"{self.path}, line {line}: {filled_width(cells)} cells, where the table has {width}"
-                        )
-                    if len(cells) < width and last[-1] != "\n" and not self._is_remark(cells) and self._is_even():
-                        self._note(f"line {line} is cut short, and was left out")
-                        continue
-                    if len(cells) != width:
-                        cells = (cells + [""] * width)[:width]
-                    if not cells[-1] and len(held) < _MOST_FOOTERS and self._is_remark(cells):
-                        held.append((line, cells))
-                        continue
-                    if held:
-                        yield from held
-                        held = []
-                    yield line, cells
-            except csv.Error:
-                raise InputError(f"{self.path}, after line {line}: a quotation mark is never closed") from None
-        if held:
-            self._note(f"the text from line {held[0][0]} on was left out")
-        self.done = 1.0
+        return self._rows(self._lines(), self._layout.first_line)
 
     def chunks(self) -> Iterator["Chunk"]:
-        rows = self.rows()
-        while some := list(islice(rows, max(_CHUNK_CELLS // max(len(self.kinds), 1), 16))):
-            yield Chunk(self, some)
+        """While lines hold only digits and signs, they are cut in bulk."""
+        width, separator = len(self.kinds), self._layout.separator
+        lines, line, size = self._lines(), self._layout.first_line, max(_CHUNK_CELLS // max(width, 1), 16)
+        while batch := list(islice(lines, size)):
+            text = "".join(batch)
+            even = set(map(methodcaller("count", separator), batch)) == {width - 1}
+            cells = text.rstrip("\n").replace("\n", separator).split(separator) if even else []
+            whole = len(cells) == width * len(batch) and all(cells[::width])
+            if not (whole and _BARE.fullmatch(text.replace(separator, ""))) or separator == " ":
+                break
+            yield Chunk(self, range(line, line + len(batch)), [cells[column::width] for column in range(width)])
+            line += len(batch)
+        rows = self._rows(chain(batch, lines), line)
+        while some := list(islice(rows, size)):
+            yield Chunk(self, [line for line, _ in some], list(zip(*(cells for _, cells in some), strict=True)))
+
+    def _lines(self) -> Iterator[str]:
+        """From the first of the data on."""
+        with encodings.reading(self.path) as file:
+            lines = encodings.lines(file, self._encoding.name, self.path)
+            for number, line in enumerate(islice(lines, self._layout.first_line - 1, None)):
+                if not number % 256:
+                    self.done = file.tell() / self._size
+                yield line
+        self.done = 1.0
+
+    def _rows(self, lines: Iterator[str], first_line: int) -> Iterator[Row]:
+        width = len(self.kinds)
+        repeats = {tuple(cells[: filled_width(cells)]) for cells in self.headers + self.titles}
+        starts = {cells[0] for cells in repeats if cells}
+        last, line = "\n", first_line - 1
+        held: list[Row] = []  # Lone remarks, which at the end of the file are a footer.
+
+        def watched() -> Iterator[str]:
+            nonlocal last
+            for last in lines:  # noqa: UP028, the loop sets `last`
+                yield last
+
+        try:
+            for number, cells in split(watched(), self._layout.separator):
+                line = first_line - 1 + number
+                if is_comment(cells) or (cells[0] in starts and tuple(cells[: filled_width(cells)]) in repeats):
+                    continue
+                if len(cells) > width and any(cells[width:]):
+                    raise InputError(
+                        f"{self.path}, line {line}: {filled_width(cells)} cells, where the table has {width}"
+                    )
+                if len(cells) < width and last[-1] != "\n" and not self._is_remark(cells) and self._is_even():
+                    self._note(f"line {line} is cut short, and was left out")
+                    continue
+                if len(cells) != width:
+                    cells = (cells + [""] * width)[:width]
+                if not cells[-1] and len(held) < _MOST_FOOTERS and self._is_remark(cells):
+                    held.append((line, cells))
+                    continue
+                if held:
+                    yield from held
+                    held = []
+                yield line, cells
+        except csv.Error:
+            raise InputError(f"{self.path}, after line {line}: a quotation mark is never closed") from None
+        if held:
+            self._note(f"the text from line {held[0][0]} on was left out")
 
     def number(self, cell: str, line: int, column: int) -> float:
         """NaN for an empty cell."""
@@ -163,10 +184,10 @@ class Sheet:
 class Chunk:
     """Some thousands of rows, to be taken a column at a time."""
 
-    def __init__(self, sheet: Sheet, rows: list[Row]) -> None:
+    def __init__(self, sheet: Sheet, lines: Sequence[int], columns: Sequence[Sequence[str]]) -> None:
         self._sheet = sheet
-        self.lines = [line for line, _ in rows]
-        self.columns = list(zip(*(cells for _, cells in rows), strict=True))
+        self.lines = lines
+        self.columns = columns
 
     def numbers(self, column: int) -> Doubles:
         """NaN where a cell is empty, or not finite."""

@@ -84,7 +84,10 @@ def find_layout(lines: list[str]) -> Layout:
 
     used = sum(kind != "empty" for kind in kinds)
     count = 0
-    while count < len(above) and 2 * sum(map(bool, above[-1 - count])) > used - (count == 0 and used > 2):
+    for cells in reversed(above):
+        units = not count and len(above) > 1 and (is_unit_row(cells) or set(cells) <= {"", "-"})
+        if not (units or 2 * sum(map(bool, cells)) > used - (count == 0 and used > 2)):
+            break
         count += 1
     headers = _from_the_names(above[len(above) - count :])
     usual = Counter(filled_width(cells) for _, cells in sample).most_common(1)

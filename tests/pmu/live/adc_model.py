@@ -16,6 +16,7 @@ class Adc:
     """Channel 0 is a voltage and channel 1 a pulse per second, 0.1 s wide, whose edge takes ``rise`` seconds."""
 
     descriptor = -1
+    stamped = False
 
     def __init__(self, rate=4800, ppm=150, jitter=0.005, normal=False, pps=False, rise=0.0, block=0.02, seed=1, **pmu):
         self.rate, self.true_rate, self.rise, self.size = rate, rate * (1 + ppm * 1e-6), rise, round(block * rate)
@@ -44,9 +45,9 @@ class Adc:
             edges = [0.5 + 0.5 * np.tanh(2.2 * (since - at) / (self.rise or 1e-12)) for at in (0, 0.1)]
             pulse = self.pulsing * (edges[0] - edges[1]) + self.random.normal(0, 0.002, self.size)
             delay = self.random.normal(4, 1) if self.normal else self.random.random()
-            self.arrival = max(self.arrival, resume, times[-1] + 0.001 + self.jitter * delay)
+            self.arrival = max(self.arrival, resume, times[-1] + 0.001 * (not self.stamped) + self.jitter * delay)
             samples = np.array([voltage.clip(-200, 200), pulse])
-            chunk = Chunk(samples, self.now(), abs(samples) >= 200, lost and not n)
+            chunk = Chunk(samples, self.now(), abs(samples) >= 200, lost and not n, self.stamped)
             for block in self.timer.feed(chunk, self.host_error):
                 self.reporter.feed(block)
         return self.reports(begin)

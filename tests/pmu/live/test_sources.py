@@ -160,6 +160,7 @@ def test_a_loop_keeps_the_recorded_angle_and_never_runs_ahead(tmp_path):
         (f"format = 'integer'\nsource = {{ {RAW} }}", "give both"),
         (f"faults.loss = 0.1\nsource = {{ {RAW} }}", "faults are for simulated PMUs"),
         (f"count = 2\nsource = {{ {RAW} }}\n[[pmu]]\nid = 2\nsource.pps = 1", "PMUs 1 and 2 both read standard input"),
+        (f"count = 101\nsource = {{ {RAW} }}", "over the limit of 100"),
         ("source = { kind = 'sv' }", "either source.interface or source.file"),
         ("source = { kind = 'sv', interface = 'lo', channels = 'Vx' }", "has no channel 'Vx'"),
         ("source = { kind = 'recording', file = 'none.cfg' }", "cannot read .*none.cfg: no such file"),

@@ -35,6 +35,19 @@ def test_a_pulse_gives_the_angle(rate, rise, settling):
     assert reports.synchronised.all() == bool(rise or rate > 4800)
 
 
+def test_the_kernels_stamps_give_the_angle_and_show_one_lost_scan():
+    adc = Adc(ppm=150, jitter=10e-6)
+    adc.stamped, adc.host_error = True, 2e-6
+    adc.run(20)
+    before = adc.run(2)
+    assert before.valid.all() and before.synchronised.all() and before.tve.max() < 0.002
+    adc.lose(1 / 4800)
+    after = adc.run(2)
+    assert not after.valid.all() and after.valid[-1] and after.tve[after.valid].max() < 0.002
+    adc.host_error = 3e-4
+    assert adc.run(1).frames[-1].quality == 7, "not locked, and within 1 ms"
+
+
 def test_a_sharp_edge_that_keeps_its_place_between_two_samples_is_not_called_synchronised():
     reports = Adc(ppm=0, pps=True).run(15)
     assert not reports.synchronised.any() and reports.stat[-1] >> 6 & 7 == 5, "within 1 ms"
@@ -48,6 +61,7 @@ def test_a_lost_pulse_is_admitted_and_its_return_noticed():
     held = adc.run(11)
     assert held.valid.all() and not held.synchronised.any() and held.tve.max() < 0.01
     assert held.frames[0].quality == 6 and held.stat[-1] & 0x30 == 0x10, "within 100 us, and unlocked for over 10 s"
+    assert adc.notes == ["no steady pulse per second is seen on input 1"]
     adc.pulsing = True
     assert adc.run(3).synchronised[-1]
 

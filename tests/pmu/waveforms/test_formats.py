@@ -191,6 +191,7 @@ def test_a_table_with_no_time_needs_a_rate(tmp_path):
     with pytest.raises(InputError, match=r"line 3, column 'VA'.*--sample-rate"):
         Result(path)
     check(Result(path, sample_rate=4000))
+    check(Result(table(tmp_path, "T1 VA,Time\n", (f"{v},{t}" for t, v in zip(TIMES, VOLTS[0], strict=True)))))
 
 
 def test_lost_rows_are_a_gap_and_uneven_steps_are_refused(tmp_path):

@@ -41,6 +41,7 @@ def numbers(sheet):
         EUROPEAN.replace("1234", "1.234"),
         EUROPEAN.replace("1234", "1\u00a0234"),
         "".join('"' + line.replace(";", '","') + '"\n' for line in EUROPEAN.splitlines()),
+        CLEAN.replace("IA\n", "IA\n,V,\n"),
         "sep=;\n" + EUROPEAN,
         "Feeder 7\n\n" + CLEAN,
         "Feeder 7, north bay,\n2024-01-31,,\n" + CLEAN,
