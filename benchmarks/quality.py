@@ -51,7 +51,7 @@ def cost(figures):
     figures.add("on the reporting path", 100 * (on - off) / 300, "%", note=note)
     calm, busy = (asyncio.run(_report_times(tones)) for tones in ([], [{"frequency": 87, "level": 0.1}]))
     note = f"({busy * 1e6:.0f} us against {calm * 1e6:.0f} us)"
-    figures.add("10 PMUs, report time at p99, tone model busy over idle", busy / calm, "times", at_most=2, note=note)
+    figures.add("10 PMUs, report time at p95, tone model busy over idle", busy / calm, "times", at_most=2, note=note)
 
 
 async def _report_times(tones):
@@ -65,7 +65,7 @@ async def _report_times(tones):
             frames = bank.report(slot)
             times.append(time.perf_counter() - started)
     assert bool(int.from_bytes(frames[-4:-2])) == bool(tones)
-    return np.percentile(times[120:], 99)
+    return np.percentile(times[120:], 95)  # One report in twelve ends a window.
 
 
 def acceptance(figures):

@@ -179,9 +179,10 @@ def tone_frequency(count):
 
 
 def combined(count):
+    records = max(count // 3, 25)  # Fewer could not show 96 %, and 2 % of these tones fall on the second harmonic.
     for band, least in (("combined", 96), ("special", 99)):
         for n in COUNTS:
-            verdicts = judged(generate(f"{band} {n}", count // 3, SEED, LONG).samples, LONG)
+            verdicts = judged(generate(f"{band} {n}", records, SEED, LONG).samples, LONG)
             right = [verdict.label is Label.INTERHARMONIC for verdict in verdicts]
             yield Figure(f"{band} {n}, labelled inter", percent(right), at_least=least)
 

@@ -16,6 +16,7 @@ _SINE_SHARE = 0.85
 _PICKUP = 0.1  # volts
 _STEADY = 0.03
 _OPENING_CYCLES = 3
+_SPIKE_CYCLES = 5
 
 
 class Role(StrEnum):
@@ -48,6 +49,9 @@ def find_circuits(
     circuits, sines = [], set()
     for members in _groups(channels, sets, census):
         first, phasors, powers = channels[members[0]], census.phasors[list(members)], census.powers[list(members)]
+        if powers.shape[1] > 4 * _SPIKE_CYCLES:  # A few wild cycles must not outweigh the rest.
+            most = np.sort(powers.max(axis=0))[-_SPIKE_CYCLES]
+            phasors, powers = phasors * np.sqrt(most / np.maximum(powers, most or 1)), np.minimum(powers, most)
         # Noise has a fundamental too, but not one that keeps its phase from cycle to cycle.
         later, earlier = (phasors[:, 1:], phasors[:, :-1]) if phasors.shape[1] > 1 else (phasors, phasors)
         share = abs((later * earlier.conj()).mean()) / (powers.mean() or 1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pmu.quality.events import Bit, Event, Kind, Limits
 from pmu.quality.harmonics import WINDOW
+from pmu.quality.tones import Tone
 from protocol.kernels import Doubles, Table
 
 CONFIRMING_WINDOWS = 3
@@ -22,6 +23,8 @@ _SAME_TONE = 1.0
 """Hertz, between phases and between windows."""
 _SAME_LEVEL = 1.5
 """A ratio, between the windows that confirm a tone. Any change can be fitted with tones, but only real ones stay."""
+_BESIDE, _SAME_SUPPLY = 10.0, 0.05
+"""Within so many hertz of the fundamental, that too must stay within so many per unit, as it does not in a swing."""
 _RMS_SLACK = 0.02
 
 
@@ -84,6 +87,7 @@ class Sighting(NamedTuple):
     channel: int
     frequency: float
     level: float
+    fundamental: Tone
 
 
 class Swing(NamedTuple):
@@ -111,8 +115,13 @@ class _Track:
         return 0 if sighting.kind is Kind.HARMONIC else abs(self.recent[-1].frequency - sighting.frequency)
 
     def continues_with(self, sighting: Sighting) -> bool:
-        ratio = 1 if self.confirmed or sighting.kind is Kind.HARMONIC else sighting.level / self.recent[-1].level
-        return self.distance(sighting) <= _SAME_TONE and 1 / _SAME_LEVEL < ratio < _SAME_LEVEL
+        if self.distance(sighting) > _SAME_TONE:
+            return False
+        if self.confirmed or sighting.kind is Kind.HARMONIC:
+            return True
+        last, is_beside = self.recent[-1], abs(sighting.frequency - sighting.fundamental.frequency) < _BESIDE
+        is_swinging = is_beside and abs(sighting.fundamental.level - last.fundamental.level) > _SAME_SUPPLY
+        return 1 / _SAME_LEVEL < sighting.level / last.level < _SAME_LEVEL and not is_swinging
 
     def extend(self, sighting: Sighting, end: float) -> None:
         """The level is the greatest median of three windows, so that one window at an edge cannot set it."""

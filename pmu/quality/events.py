@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 FREQUENCY_RANGE = 0.15
 """How far from nominal the fundamental is followed, per unit: 42.5 to 57.5 Hz, or 51 to 69 Hz."""
-MIN_SAMPLES_PER_CYCLE = 6
 
 
 class Label(StrEnum):

@@ -117,13 +117,26 @@ def _measure(samples: Singles, first: int, cycle: float, voltage: float, channel
     centre = end - period / 2
     cosine, sine = math.cos(step * (low - centre)), math.sin(step * (low - centre))
     turn_cosine, turn_sine = math.cos(step), math.sin(step)
-    square = real = imag = 0.0
+    square = with_cosine = with_sine = cosines = mixed = 0.0
     for n in range(low, high + 1):
-        part = samples[n] * (min(n + 0.5, end) - max(n - 0.5, start))
-        square, real, imag = square + part * samples[n], real + part * cosine, imag - part * sine
+        weight = min(n + 0.5, end) - max(n - 0.5, start)
+        part = weight * samples[n]
+        square, with_cosine, with_sine = (
+            square + part * samples[n],
+            with_cosine + part * cosine,
+            with_sine + part * sine,
+        )
+        cosines, mixed = cosines + weight * cosine * cosine, mixed + weight * cosine * sine
         cosine, sine = cosine * turn_cosine - sine * turn_sine, sine * turn_cosine + cosine * turn_sine
+    # With few samples to a cycle, such a sum misses a sine's RMS by up to 1 %. So the fundamental is fitted and
+    # counted exactly, and only the rest is summed.
+    sines = period - cosines
+    determinant = cosines * sines - mixed * mixed
+    real = (with_cosine * sines - with_sine * mixed) / determinant
+    imag = (with_cosine * mixed - with_sine * cosines) / determinant
+    fundamental, rest = (real * real + imag * imag) / 2, (square - real * with_cosine + imag * with_sine) / period
 
-    level, angle = math.sqrt(2 * (real * real + imag * imag)) / period / voltage, math.atan2(imag, real)
+    level, angle = math.sqrt(fundamental) / voltage, math.atan2(imag, real)
     slide = 0.0
     if _LEAST_LEVEL < level < math.inf:
         slide = min(max(-_wrapped(angle / math.pi - 0.5) / 2, -_SLIDE), _SLIDE)
@@ -133,7 +146,7 @@ def _measure(samples: Singles, first: int, cycle: float, voltage: float, channel
             _note_frequency(channel, (1 / period + slip / elapsed) * cycle, cycle)
     channel["centre"], channel["angle"], channel["level"] = centre + first, angle, level
     channel["end"] += channel["period"] * (0.5 + slide)
-    return math.sqrt(square / period) / voltage
+    return math.sqrt(fundamental + abs(rest)) / voltage
 
 
 @inline

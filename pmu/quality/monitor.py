@@ -187,21 +187,22 @@ class Monitor:
         return verdict._replace(label=label, tones=sorted(tones, key=lambda tone: -tone.level))
 
     def _sightings(self, channel: int, verdict: Verdict) -> list[Sighting]:
-        fundamental = verdict.fundamental.frequency
+        first = verdict.fundamental
         found = [
-            Sighting(Kind.SUBHARMONIC if tone.frequency < fundamental else Kind.INTERHARMONIC, channel, *tone)
+            Sighting(Kind.SUBHARMONIC if tone < first else Kind.INTERHARMONIC, channel, *tone, first)
             for tone in verdict.tones
         ]
         if verdict.distortion > self._limits.harmonics:
-            strongest = (int(verdict.harmonics.argmax()) + 2) * fundamental
-            found.append(Sighting(Kind.HARMONIC, channel, strongest, verdict.distortion))
+            strongest = (int(verdict.harmonics.argmax()) + 2) * first.frequency
+            found.append(Sighting(Kind.HARMONIC, channel, strongest, verdict.distortion, first))
         return found
 
     def _swing(self, verdicts: list[Verdict], levels: Doubles) -> Swing | None:
         if not all(self._limits.dip <= verdict.fundamental.level <= self._limits.swell for verdict in verdicts):
             return None
-        reaches = [(v.fundamental.level, sum(tone.level for tone in v.tones), v.distortion) for v in verdicts]
-        low = min(level - tones for level, tones, _ in reaches)
-        high = max(math.hypot(level + tones, distortion) for level, tones, distortion in reaches)
+        # A cycle that holds only part of a harmonic no longer averages out its product with the fundamental.
+        reaches = [(v, 1.1 * sum(tone.level for tone in v.tones) + 0.2 * v.distortion) for v in verdicts]
+        low = min(v.fundamental.level - reach for v, reach in reaches)
+        high = max(math.hypot(v.fundamental.level + reach, v.distortion) for v, reach in reaches)
         seen = float(np.fmin.reduce(levels, initial=math.inf)), float(np.fmax.reduce(levels, initial=0))
         return Swing(seen, (min(low, seen[0]), max(high, seen[1])))

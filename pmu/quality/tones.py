@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.fft import next_fast_len, rfft
 
 from pmu.quality.events import FREQUENCY_RANGE, Label, Limits
@@ -20,9 +19,11 @@ _NEAR_NOMINAL = 2.5
 _DRIFT_REACH = 8
 _ON_HARMONIC = 0.5
 _SLOWEST_BEAT = 1.9
+_UNRESOLVED = 1.2
 _LOWEST = 2  # Anything slower is a wandering offset.
 # Per unit:
 _STEADY_ENVELOPE = 0.007
+_STEADY_SHARE = 0.02  # of a tone's own level
 _STEADY_RESIDUAL = 0.005
 
 
@@ -79,6 +80,7 @@ class ToneModel:
         time = (np.arange(size) - (size - 1) / 2) / self._rate
         waves = _without_drift(waves, self._fundamental(waves).frequency, time)
         first = self._fundamental(waves)
+        waves = _without_wander(waves, first.frequency, time) if supply else waves
         doubt = math.sqrt(2 * model.noise / size)  # The standard deviation of a level.
         strangers = [
             wave
@@ -132,19 +134,40 @@ def _without_drift(waves: list[_Wave], fundamental: float, time: Doubles) -> lis
         order = round(wave.frequency / fundamental)
         near = order and abs(wave.frequency - order * fundamental) <= _DRIFT_REACH
         (clusters.setdefault(order, []) if near else kept).append(wave)
-    for order, cluster in clusters.items():
-        if len(cluster) > 1:
-            envelope = _envelope(cluster, order * fundamental, time)
-            if abs(envelope).std() < _STEADY_ENVELOPE:
-                angle, weights = np.unwrap(np.angle(envelope)), abs(envelope).mean()
-                offset = angle @ time / (time @ time) / (2 * np.pi)
-                cluster = [_Wave(order * fundamental + float(offset), weights * np.exp(1j * angle.mean()))]
-        kept += cluster
+    for cluster in clusters.values():
+        merged, unsteadiness = _merged(cluster, time)
+        kept += [merged] if unsteadiness < _STEADY_ENVELOPE else cluster
     return kept
 
 
-def _envelope(waves: list[_Wave], carrier: float, time: Doubles) -> NDArray[np.complex128]:
-    return np.asarray(sum(wave.phasor * np.exp(2j * np.pi * (wave.frequency - carrier) * time) for wave in waves))
+def _without_wander(waves: list[_Wave], fundamental: float, time: Doubles) -> list[_Wave]:
+    """The same for the other tones of a real supply: a drive's wander in frequency, and a resonance's grow."""
+    kept = [wave for wave in waves if abs(math.remainder(wave.frequency, fundamental)) < _SLOWEST_BEAT]
+    for cluster in _chains(sorted(set(waves) - set(kept), key=lambda wave: wave.frequency), _DRIFT_REACH):
+        merged, unsteadiness = _merged(cluster, time)
+        is_one = unsteadiness < _STEADY_SHARE * merged.level
+        kept += [merged] if is_one else [_merged(close, time)[0] for close in _chains(cluster, _UNRESOLVED)]
+    return kept
+
+
+def _chains(rising: list[_Wave], gap: float) -> list[list[_Wave]]:
+    chains: list[list[_Wave]] = []
+    for wave in rising:
+        if not chains or wave.frequency - chains[-1][-1].frequency > gap:
+            chains.append([])
+        chains[-1].append(wave)
+    return chains
+
+
+def _merged(waves: list[_Wave], time: Doubles) -> tuple[_Wave, float]:
+    """One tone in their place, and the standard deviation of its level."""
+    if len(waves) == 1:
+        return waves[0], 0.0
+    carrier = max(waves, key=lambda wave: wave.level).frequency
+    envelope = np.asarray(sum(w.phasor * np.exp(2j * np.pi * (w.frequency - carrier) * time) for w in waves))
+    angle, levels = np.unwrap(np.angle(envelope)), abs(envelope)
+    offset = float(angle @ time / (time @ time) / (2 * np.pi))
+    return _Wave(carrier + offset, complex(levels.mean() * np.exp(1j * angle.mean()))), float(levels.std())
 
 
 def _is_stranger(wave: _Wave, first: _Wave, doubt: float) -> bool:

@@ -67,7 +67,7 @@ def test_readings_end_on_the_zero_crossings_through_a_ramp_and_a_phase_jump(rate
     events, _, readings, _ = run(math.sqrt(2) * np.sin(2 * np.pi * turns(time)) + cosine(turns(time), 3, 0.04), rate)
     ends = readings["end"] / rate
     settled = (ends > 0.15) & ~during(ends, 1.5, 1.6)
-    assert abs((2 * turns(ends[settled]) + 0.5) % 1 - 0.5).max() < 0.025  # half cycles
+    assert abs((2 * turns(ends[settled]) + 0.5) % 1 - 0.5).max() < 0.02
     assert abs(readings["rms"][settled] - math.hypot(1, 0.04)).max() < 0.006
     assert len(readings) == pytest.approx(2 * turns(3), abs=3) and not events
 
@@ -160,6 +160,14 @@ def test_each_tone_and_the_harmonics_are_events_of_their_own():
         1273.3: ("interharmonic", 0.04, 3),
         350.7: ("harmonic", 0.12, None),
     }
+
+
+@pytest.mark.parametrize(("drift", "growth"), [(1, 0), (3, 0), (0, 0.5)])
+def test_a_tone_that_wanders_or_grows_is_one_event(drift, growth):
+    time = clock(3)
+    (event,) = run(cosine(time) + cosine(time, 24 + drift * time / 2, 0.03 * np.exp(growth * time)))[0]
+    assert event.kind == "subharmonic" and event.start == 0 and event.end > 2.7
+    assert event.level == pytest.approx(0.03 * math.exp(growth * 2.6), rel=0.1)
 
 
 def test_heavy_harmonics_are_not_also_a_swell():
