@@ -1,11 +1,12 @@
 """The slow half of live power quality: a monitor for each PMU of a bank, and the waveforms to save. No I/O."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pmu.quality.events import Bit, Event, Kind
+from pmu.quality.events import Bit, Event, Kind, Label
 from pmu.quality.harmonics import WINDOW
 from pmu.quality.monitor import Findings, Monitor
 from pmu.quality.saving import Capture
@@ -20,6 +21,8 @@ class Outcome(NamedTuple):
     events: list[tuple[Member, Event]]
     """Those that have ended."""
     captures: list[Capture]
+    hurried: bool = False
+    """Whether a window that needed the tone model went without."""
 
 
 class Analyst:
@@ -29,7 +32,7 @@ class Analyst:
         self._blocks: list[Singles] = []
         self._fed = self._end = 0
 
-    def take(self, end: int, samples: Singles, model_tones: bool = True) -> Outcome:
+    def take(self, end: int, samples: Singles, has_time: Callable[[], bool] = lambda: True) -> Outcome:
         """``samples`` is shaped (PMUs, channels, samples), and ``end`` is the number of the sample after them."""
         first = end - samples.shape[2]
         outcome = Outcome(None, [], [])
@@ -40,7 +43,7 @@ class Analyst:
         self._end = end
         if end - self._fed < WINDOW * self._plan.sample_rate:  # A monitor's cost is mostly per call.
             return outcome
-        self._feed(outcome, model_tones)
+        outcome = outcome._replace(hurried=self._feed(outcome, has_time))
         analogs = np.array([follower.analogs for follower in self._followers])
         monitors = [follower.monitor for follower in self._followers]
         bits = np.array(
@@ -52,17 +55,19 @@ class Analyst:
         """End every episode, and cut short the captures that are open."""
         outcome = Outcome(None, [], [])
         if self._blocks:
-            self._feed(outcome, model_tones=False)
+            self._feed(outcome, lambda: False)
         for follower in self._followers:
             follower.finish(outcome)
         self._followers = []
         return outcome
 
-    def _feed(self, outcome: Outcome, model_tones: bool) -> None:
+    def _feed(self, outcome: Outcome, has_time: Callable[[], bool]) -> bool:
+        hurried = False
         for follower, samples in zip(self._followers, np.concatenate(self._blocks, axis=2), strict=True):
-            follower.monitor.model_tones = model_tones
-            follower.feed(self._fed, samples, outcome)
+            follower.monitor.model_tones = has_time()
+            hurried |= follower.feed(self._fed, samples, outcome)
         self._blocks, self._fed = [], self._end
+        return hurried
 
 
 class _Follower:
@@ -81,7 +86,8 @@ class _Follower:
         self._fired: set[Kind] = set()
         self._distortions: list[Event] = []
 
-    def feed(self, first: int, samples: Singles, outcome: Outcome) -> None:
+    def feed(self, first: int, samples: Singles, outcome: Outcome) -> bool:
+        """Returns whether the tone model was needed and skipped."""
         limits = self.monitor.rms_limits
         found = self.monitor.feed(samples[:3])
         outcome.events.extend((self._member, event) for event in found.events)
@@ -91,6 +97,7 @@ class _Follower:
             self._tape.append(first, samples)
             self._trigger(found, *limits)
             self._capture(self._tape.end, outcome)
+        return any(v.label is Label.UNDETERMINED for window in found.windows for v in window.verdicts.values())
 
     def finish(self, outcome: Outcome) -> None:
         outcome.events.extend((self._member, event) for event in self.monitor.finish().events)

@@ -21,6 +21,7 @@ from protocol.kernels import Doubles, Flags, Singles, Table
 _LEAK = 0.15
 """A tone that the model would report puts at least this share of itself between the harmonics' bins."""
 _MIN_MODEL_CYCLES = 6
+_UNKNOWN = (Label.NONSTATIONARY, Label.UNDETERMINED)
 
 
 class Window(NamedTuple):
@@ -50,7 +51,7 @@ class Findings(NamedTuple):
 class Monitor:
     def __init__(self, channels: int, nominal: int, sample_rate: float, voltage: float, limits: Limits) -> None:
         self.model_tones = True
-        """Turn it off to measure without the costly part. No tone is then found."""
+        """Turn it off to measure without the costly part. Windows that need it are then undetermined."""
         self.skews = np.zeros(channels)
         """Seconds by which each channel is sampled late. 25 us between phases would read as 0.4 % of unbalance."""
         self._nominal, self._rate, self._voltage, self._limits = nominal, sample_rate, voltage, limits
@@ -139,26 +140,24 @@ class Monitor:
         thd = np.divide(distortion, subgroups[:, 1], out=np.full(len(live), np.nan), where=live)
         between = spectrum.interharmonic_groups()
         modelled = np.linalg.norm(between[:, : int(self._model.reach / frequency) + 1], axis=1)
-        can_model = self.model_tones and cycles >= _MIN_MODEL_CYCLES and samples.shape[1] >= 2 * MIN_SAMPLES
+        can_model = cycles >= _MIN_MODEL_CYCLES and samples.shape[1] >= 2 * MIN_SAMPLES
         verdicts = {}
         for channel, row in enumerate(subgroups):
             if math.isnan(row[1]):
                 continue
+            verdict = self._plain_verdict(Tone(frequency, float(row[1])), row, float(distortion[channel]))
             if can_model and modelled[channel] > _LEAK * self._limits.tone:
-                verdict = self._model.judge(samples[channel].astype(float) / math.sqrt(2), frequency)
-            else:
-                verdict = self._plain_verdict(Tone(frequency, float(row[1])), row, float(distortion[channel]))
-            if (
-                can_model
-                and verdict.label is not Label.NONSTATIONARY
-                and between[channel].max() > self._limits.tone / 2
-            ):
+                if self.model_tones:
+                    verdict = self._model.judge(samples[channel].astype(float) / math.sqrt(2), frequency)
+                else:
+                    verdict = verdict._replace(label=Label.UNDETERMINED)
+            if can_model and verdict.label not in _UNKNOWN and between[channel].max() > self._limits.tone / 2:
                 verdict = self._with_high_tones(verdict, spectrum, channel)
             verdicts[channel] = verdict
 
         unbalance = spectrum.unbalance(self.skews) if len(live) == 3 and live.any() else (math.nan, math.nan)
         found.windows.append(Window(start, end, spectrum, thd, verdicts, unbalance, bool(readings["state"].any())))
-        steady = bool(verdicts) and all(verdict.label is not Label.NONSTATIONARY for verdict in verdicts.values())
+        steady = bool(verdicts) and all(verdict.label not in _UNKNOWN for verdict in verdicts.values())
         sightings = [s for channel, verdict in verdicts.items() for s in self._sightings(channel, verdict)]
         swing = self._swing(list(verdicts.values()), readings["rms"]) if sightings and steady else None
         found.events.extend(self._distortion.add(start, end, sightings, steady, swing))

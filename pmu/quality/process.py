@@ -5,20 +5,19 @@ import os
 import pickle
 import signal
 import sys
+import time
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from pmu.quality.analyst import Analyst, Outcome
-from pmu.quality.events import Limits
-from pmu.quality.monitor import Monitor
 from pmu.quality.saving import open_folders
-from pmu.quality.service import Job, Line, Result, packed
+from pmu.quality.service import Job, Line, Result, packed, warm_up
 from pmu.quality.watch import CHANNELS, Member
 from protocol.errors import PhasornetError
 
-_NICENESS = 5
+PATIENCE = 1.0
+"""Seconds behind, past which the tone model is skipped."""
+_NICENESS = 2
 
 
 def receive() -> Any:
@@ -39,11 +38,6 @@ def tell(level: int, member: Member, topic: str, text: str) -> None:
     send(Line(level, f"PMU {member.id}", topic, text))
 
 
-def warm_up() -> None:
-    """Compile or load the kernels now, and not in the middle of the first disturbance."""
-    Monitor(1, 50, 800, 1, Limits()).feed(np.sin(np.arange(400.0) / 2)[None])
-
-
 def work(job: Job) -> None:
     analysts = list(map(Analyst, job.plans))
     folders = open_folders([member for plan in job.plans for member in plan.members] if job.keeps_records else [])
@@ -61,8 +55,14 @@ def work(job: Job) -> None:
             except PhasornetError as error:
                 tell(logging.ERROR, capture.member, "not saved", f"the waveform of a {capture.kind} is lost: {error}")
 
+    def has_time() -> bool:
+        return time.monotonic() < max(message.sent, started) + PATIENCE
+
+    started = time.monotonic()
     while message := receive():
-        outcome = analysts[message.bank].take(message.end, message.samples, message.model_tones)
+        outcome = analysts[message.bank].take(message.end, message.samples, has_time)
+        if outcome.hurried:
+            send(Line(logging.WARNING, "power quality", "behind", "falling behind, so tones are not looked for"))
         if outcome.analysis:
             send(Result(message.bank, outcome.analysis))
         if job.keeps_records:

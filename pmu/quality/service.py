@@ -1,7 +1,7 @@
 """Run the analysts in a process of their own, so that neither the tone model nor a slow disk can delay a frame.
 
 Samples go down its standard input, and results come back on its standard output, each a pickle after its length.
-If it falls behind it is told to skip the tone model, and then samples are dropped. If it dies it is started again.
+If it falls behind it skips the tone model, and then samples are dropped. If it dies it is started again.
 """
 
 import asyncio
@@ -9,11 +9,16 @@ import os
 import pickle
 import subprocess
 import sys
+import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from pmu.quality.events import Limits
+from pmu.quality.monitor import Monitor
 from pmu.quality.saving import open_folders
 from pmu.quality.watch import Analysis, Plan, Watch
 from protocol.kernels import Singles
@@ -21,11 +26,9 @@ from protocol.log import log
 from protocol.transport.backoff import Backoff
 from protocol.transport.tasks import background
 
-HURRY_BACKLOG = 1.5
-"""Seconds of samples that it has not answered for."""
 MAX_BACKLOG = 30.0
+"""Seconds of samples that wait for it."""
 MAX_BACKLOG_BYTES = 2**27
-_STARTING = 10.0  # seconds in which a backlog is only that of its start
 _GRACE = 10.0  # seconds to save what is open, at the end
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -39,7 +42,8 @@ class Samples(NamedTuple):
     bank: int
     end: int
     samples: Singles
-    model_tones: bool
+    sent: float
+    """By the monotonic clock, which processes share."""
 
 
 class Result(NamedTuple):
@@ -61,6 +65,11 @@ def packed(message: object) -> bytes:
     return len(body).to_bytes(8) + body
 
 
+def warm_up() -> None:
+    """Compile or load the analysts' kernels now, and not in the middle of the first disturbance."""
+    Monitor(1, 50, 800, 1, Limits()).feed(np.sin(np.arange(400.0) / 2)[None])
+
+
 @asynccontextmanager
 async def analysing(watches: Sequence[Watch], keeps_records: bool = True) -> AsyncIterator[None]:
     """Of several workers, which all see the same samples, only one ``keeps_records``: the log and the waveforms."""
@@ -79,9 +88,7 @@ class _Link:
     def __init__(self, watches: Sequence[Watch], keeps_records: bool) -> None:
         self._watches = watches
         self._job = Job([watch.plan for watch in watches], keeps_records)
-        self._answered: dict[int, int] = {}
         self._length = 0  # of the message that is being read
-        self._started = 0.0
         self._process: asyncio.subprocess.Process
 
     async def start(self) -> None:
@@ -94,7 +101,7 @@ class _Link:
         )
         assert self._process.stdin
         self._process.stdin.write(packed(self._job))
-        self._answered, self._length, self._started = {}, 0, asyncio.get_running_loop().time()
+        self._length = 0
         for bank, watch in enumerate(self._watches):
             watch.hand_over = partial(self._hand_over, bank)
 
@@ -128,7 +135,6 @@ class _Link:
                 self._length = self._length or int.from_bytes(await self._process.stdout.readexactly(8))
                 message, self._length = pickle.loads(await self._process.stdout.readexactly(self._length)), 0
                 if isinstance(message, Result):
-                    self._answered[message.bank] = message.analysis.end
                     self._watches[message.bank].accept(message.analysis)
                 else:
                     log.log(message.level, "%s: %s", message.subject, message.text, extra={"topic": message.topic})
@@ -144,8 +150,4 @@ class _Link:
         if waiting > min(MAX_BACKLOG * per_second * len(self._watches), MAX_BACKLOG_BYTES):
             log.warning("power quality is far behind, and drops samples: harmonics, tones and waveforms have gaps")
             return
-        lag = (end - samples.shape[2] - self._answered.setdefault(bank, end)) / rate
-        hurry = waiting > 0 and lag > HURRY_BACKLOG and asyncio.get_running_loop().time() > self._started + _STARTING
-        if hurry:
-            log.warning("power quality is falling behind, and skips the search for tones meanwhile")
-        pipe.write(packed(Samples(bank, end, samples, not hurry)))
+        pipe.write(packed(Samples(bank, end, samples, time.monotonic())))

@@ -10,7 +10,8 @@ from pmu.quality.events import Limits
 from protocol.errors import InputError
 from protocol.formats.settings import Settings, load
 
-MAX_WATCHED = 500
+MAX_WATCHED = 250
+"""They share one process, and healthy ones take half of its core."""
 MAX_HISTORY_BYTES = 2**30
 """The samples that a fleet keeps for saving."""
 CONFIRMING_TIME = 2.5

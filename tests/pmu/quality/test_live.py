@@ -103,6 +103,18 @@ def test_distortion_is_a_digital_trigger_and_a_dip_still_shows_through_it(source
     assert (blocks[1.55].stat, blocks[1.55].digitals[0] & ~ALARM) == (0x0801, bit | DIP)
 
 
+def test_a_hurried_analyst_says_so_and_keeps_the_episode():
+    rig, hurried = Rig(source={"tones": {"frequency": 90, "level": 0.05}}), []
+    rig.play(0, 1.5)
+
+    def hand_over(end, samples):
+        rig.note(outcome := rig.analyst.take(end, samples.copy(), lambda: False))
+        hurried.append(outcome.hurried)
+
+    rig.bank.watch.hand_over = hand_over
+    assert all(block.digitals[0] & INTERHARMONIC for block in rig.play(1.5, 2.5).values()) and any(hurried)
+
+
 def test_skipped_reports_raise_nothing():
     rig = Rig(source={"frequency": 59.63})
     assert not any(block.digitals[0] for start in (0, 7.3, 2.05) for block in rig.play(start, start + 0.5).values())
@@ -164,7 +176,7 @@ def test_the_table_is_inherited_key_by_key_and_off_adds_nothing(tmp_path):
         ("quality = { swell = 1.01 }", "PMU 1: quality: with a hysteresis of 0.02"),
         ("quality = 'on'", "quality: should be a table"),
         ("quality = { save = 'w', save_megabytes = 0.1 }", "under the 0.19 of one waveform"),
-        ("quality = true\ncount = 501", "over the limit of 500"),
+        ("quality = true\ncount = 251", "over the limit of 250"),
         ("quality = { save = 'w', save_before = 60 }\ncount = 200", "over the limit of 1 GiB"),
         ("quality = true\nsource = { voltage = 0 }", "give quality.voltage"),
     ],
@@ -176,7 +188,6 @@ def test_bad_settings_are_named(tmp_path, text, message):
 
 
 async def test_a_stalled_analyst_holds_up_no_frame_and_no_dip(caplog, monkeypatch):
-    monkeypatch.setattr(service, "_STARTING", 0)
     monkeypatch.setattr(service, "_GRACE", 0.01)
     rig, before = Rig(rate=10, source={"events": fault(59)}), set(children_of(os.getpid()))
     async with service.analysing([rig.bank.watch]):
@@ -186,7 +197,7 @@ async def test_a_stalled_analyst_holds_up_no_frame_and_no_dip(caplog, monkeypatc
             blocks = rig.play(second, second + 1)
             await asyncio.sleep(0)
     assert blocks[59.1].stat == 0x0801 and not is_running(analyst)
-    assert re.search("skips the search for tones.*drops samples.*did not finish", caplog.text, re.DOTALL)
+    assert re.search("drops samples.*did not finish", caplog.text, re.DOTALL)
 
 
 def test_a_dip_reaches_the_dashboard_and_mqtt_and_its_waveform_opens_elsewhere(processes, tmp_path):
