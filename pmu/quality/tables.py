@@ -1,7 +1,7 @@
 """A study's record as rows of text, for the terminal and for the page."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 from rich.console import RenderableType
@@ -11,6 +11,7 @@ from protocol.formats.reports import facts_table, rows_table, text_cell
 from protocol.formats.text import describe_seconds, number, plural
 
 MAX_ROWS = 500
+_TOO_WIDE = ("Role", "THD max")  # for 80 columns
 Record = dict[str, Any]
 Rows = tuple[list[str], list[list[str]]]
 
@@ -47,7 +48,7 @@ def event_rows(report: Record) -> Rows:
     return _without_empty(["Event", "Start s", "Duration s", "Level pu", "Hz", "Channels", "Remarks"], rows)
 
 
-def channel_rows(report: Record) -> Rows:
+def channel_rows(report: Record, left_out: Container[str] = ()) -> Rows:
     def figure(channel: Record, name: str, statistic: str, spec: str) -> str:
         return number(channel[name] and channel[name][statistic], spec)
 
@@ -69,21 +70,9 @@ def channel_rows(report: Record) -> Rows:
         for channel in report["channels"]
         if channel["role"] != "no mains"
     ]
-    headings = [
-        "Channel",
-        "Role",
-        "Unit",
-        "1 pu",
-        "RMS min",
-        "mean",
-        "max",
-        "Hz",
-        "THD %",
-        "max",
-        "Unbal. %",
-        "Alarms %",
-    ]
-    return _without_empty([*headings, "by RMS", "by notch"], rows)
+    levels = ["Channel", "Role", "Unit", "1 pu", "RMS min", "mean", "max"]
+    headings = [*levels, "Hz", "THD %", "THD max", "Unb. %", "Alarm %"]
+    return _without_empty([*headings, "by RMS", "by notch"], rows, left_out)
 
 
 def remarks(report: Record) -> Iterator[str]:
@@ -101,8 +90,8 @@ def remarks(report: Record) -> Iterator[str]:
 
 def tables(report: Record) -> Iterator[RenderableType]:
     yield facts_table({"File": report["file"], **facts(report)})
-    left = {"Event", "Channels", "Remarks", "Channel", "Role", "Unit"}
-    for headings, rows in (event_rows(report), channel_rows(report)):
+    left = {"Event", "Channels", "Remarks", "Channel", "Unit"}
+    for headings, rows in (event_rows(report), channel_rows(report, _TOO_WIDE)):
         if rows:
             yield ""
             yield rows_table(headings, [list(map(text_cell, row)) for row in rows], left)
@@ -119,6 +108,7 @@ def _shortened(text: str) -> str:
     return text if len(text) <= 150 else f"{text[:150]}..."
 
 
-def _without_empty(headings: list[str], rows: list[list[str]]) -> Rows:
+def _without_empty(headings: list[str], rows: list[list[str]], left_out: Container[str] = ()) -> Rows:
     kept = [column for column in range(len(headings)) if any(row[column] not in ("", "-") for row in rows)]
+    kept = [column for column in kept if headings[column] not in left_out]
     return [headings[column] for column in kept], [[row[column] for column in kept] for row in rows]

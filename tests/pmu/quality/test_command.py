@@ -53,7 +53,7 @@ def levels(found, kind):
 def test_the_command_prints_the_event_and_says_what_it_inferred(tmp_path):
     text = run("pmu", "quality", wav(tmp_path, dipped())).out
     assert re.search(r"dip +0\.51\d +0\.2\d\d +0\.600 +ch1\n", text)
-    assert re.search(r"ch1 +voltage +230\.0 +138\.0 +22\d\.\d +230\.\d +49\.900 +0\.0", text)
+    assert re.search(r"ch1 +230\.0 +138\.0 +22\d\.\d +230\.\d +49\.900 +0\.0", text)
     assert re.search(r"ch0, ch1, ch2: no --voltage was given, so 1 pu is inferred as (229\.9|230)", text)
 
 
