@@ -25,7 +25,7 @@ from protocol.progress import progress
 
 MAX_ESTIMATORS = 100
 MAX_SECONDS = 10
-_FOR_A_FILE = "P dft dft-half mimic vianello-closed kalman-pll"
+_FOR_A_FILE = "P dft dft-half mimic vianello-closed q-pll"
 _MOST_CYCLE = 128  # samples. A file with more is resampled to this.
 
 

@@ -109,12 +109,13 @@ def score_against(entry: Entry, reference: Entry, record: Record) -> None:
     entry.error = np.full(len(track.tags), np.nan)
     with np.errstate(invalid="ignore"):
         entry.error[ours] = 100 * abs(track.phasor[ours] / alive[theirs] - 1)
+    whole = ~np.isnan(track.phasor)  # A gap in the file is not the estimator's fault.
     entry.scores = {
         "median_tve": _quantile(entry.error, 0.5),
         "p95_tve": _quantile(entry.error, 0.95),
         "median_fe": _quantile(abs(track.frequency[ours] - other.frequency[theirs]), 0.5),
         "settling": _plateau(track, record),
-        "valid": 100 * float(track.valid.mean()) if len(track.tags) else math.nan,
+        "valid": 100 * float(track.valid[whole].mean()) if whole.any() else math.nan,
     }
 
 
@@ -161,12 +162,12 @@ def cost(method: Method, setup: Setup) -> float:
 
 
 def frequency_response(method: Method, setup: Setup) -> tuple[Doubles, Doubles]:
-    """The magnitude that a lone tone gives on one phase, at the worst of four angles, per unit of its own."""
+    """The magnitude that a lone tone gives on one phase, at the worst of eight angles, per unit of its own."""
     estimator = method(setup.nominal, setup.rate, setup.sample_rate, 1)
     frequencies = setup.nominal * np.arange(0, min(setup.cycle / 2, 7.01), 1 / 8 if method.offline else 1 / 40)
     tones = cis(2 * np.pi / setup.sample_rate * np.outer(frequencies, np.arange(estimator.length)))
     gains, out = np.zeros(len(tones)), Estimates.empty(len(tones), 1)
-    for turn in cis(np.pi / 4 * np.arange(4)):
+    for turn in cis(np.pi / 8 * np.arange(8)):
         estimator.reset()
         estimator.estimate(math.sqrt(2) * (turn * tones).real[:, None], 0, np.zeros(len(tones)), out)
         gains = np.fmax(gains, abs(out.phasors[:, 0]))

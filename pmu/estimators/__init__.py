@@ -19,6 +19,7 @@ __all__ = ["ESTIMATORS", "Estimates", "Estimator", "Method", "Stream", "find", "
 _ORDER = {"order": number(3, 30, int)}
 _POLES = {**_ORDER, "stride": number(1, 400, int)}
 _LOOP = {"average": number(0, 10)}
+_KALMAN = {"q": number(1e-4, 100)}
 _LES = {"cycles": number(0.25, 10), "harmonics": number(1, 50, int), "odd": switch}
 _MIMIC = {"tau": number(0.05, 100), "exact": switch, "filter": choice("dft", "dft-half", "f1", "f2")}
 _WAVELET: Options = {"family": str, "cycle": number(8, 1920, int), "rows": rows, "level": number(1, 12, int)}
@@ -54,11 +55,17 @@ _TABLE = (
     Method("wavelet", "Silva's wavelet and least-squares design", built_in("linear.wavelet"), options=_WAVELET),
     Method("F1", "Silva's filter F1", built_in("linear.wavelet_preset", "f1"), 16),
     Method("F2", "Silva's filter F2", built_in("linear.wavelet_preset", "f2"), 16),
-    Method("kalman", "Linear Kalman filter", built_in("kalman.Kalman")),
+    Method("kalman", "Linear Kalman filter", built_in("kalman.Kalman"), options=_KALMAN),
     Method("eckf", "Extended complex Kalman filter", built_in("loops.Eckf"), 16, options=_LOOP),
     Method("q-pll", "Phase-locked loop on imaginary power", built_in("loops.Pll"), 16, options=_LOOP),
     Method("lms", "Complex least mean squares", built_in("loops.Lms"), 16, options=_LOOP),
-    Method("kalman-pll", "Linear Kalman filter on the q-PLL's angle", built_in("kalman.KalmanPll"), 16, options=_LOOP),
+    Method(
+        "kalman-pll",
+        "Linear Kalman filter on the q-PLL's angle",
+        built_in("kalman.KalmanPll"),
+        16,
+        options=_LOOP | _KALMAN,
+    ),
     Method(
         "genetic",
         "Genetic algorithm",

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmu.estimators.base import Estimates, Phasors, Setup
+from pmu.estimators.base import Estimates, Phasors, Setup, cis
 from pmu.estimators.loops import Pll
 from pmu.estimators.pairing import turning
 from pmu.estimators.screened import REACH
@@ -24,25 +24,32 @@ _FIRST_VARIANCE, _PROCESS_NOISE = 1e4, 0.1  # per unit of the measurement's vari
 class _Filters:
     """The gains do not depend on the samples, so a PMU's channels share one covariance."""
 
-    def __init__(self, setup: Setup, pmus: int, channels: int) -> None:
+    def __init__(self, setup: Setup, q: float, pmus: int, channels: int) -> None:
         self.peaks, self._covariance = np.zeros((pmus, channels), complex), np.zeros((pmus, 3))
-        self._noise = _PROCESS_NOISE * (TUNED_CYCLE / setup.cycle) ** 2
+        self._noise = q * (TUNED_CYCLE / setup.cycle) ** 2
 
     def run(self, windows: Doubles, references: Phasors, starts: Integers, trace: Phasors) -> None:
         samples, references = np.ascontiguousarray(windows), np.ascontiguousarray(references)
         _kalman(samples, references, starts, self._noise, self._covariance, self.peaks, trace)
 
 
+def _cycles(q: float) -> int:
+    """A window long enough for the gain to reach its steady value. A smaller ``q`` is slower, and rejects more."""
+    return max(4, math.ceil(0.2 / math.sqrt(q)))
+
+
 class Kalman(Tracker):
-    def __init__(self, setup: Setup) -> None:
-        super().__init__(setup, 4 * setup.cycle, 0)
+    def __init__(self, setup: Setup, q: float = _PROCESS_NOISE) -> None:
+        super().__init__(setup, _cycles(q) * setup.cycle, 0)
+        self._q = q
 
     @cached_property
     def reach(self) -> float:
-        return REACH / 2 * self.setup.nominal  # There its lag is an error of 10 %.
+        """Where its lag is an error of about 10 %."""
+        return min(REACH / 2, 0.7 * math.sqrt(self._q)) * self.setup.nominal
 
     def _allocate(self, pmus: int, channels: int) -> list[NDArray[Any]]:
-        self._filters = _Filters(self.setup, pmus, channels)
+        self._filters = _Filters(self.setup, self._q, pmus, channels)
         self.trace = np.zeros((pmus, self.setup.phases, self.span), complex)
         """The voltages' peak phasors after each sample of the window."""
         return [self.trace]
@@ -57,17 +64,30 @@ class Kalman(Tracker):
 
 
 class KalmanPll(Pll):
+    def __init__(self, setup: Setup, average: float = 1, q: float = _PROCESS_NOISE) -> None:
+        super().__init__(setup, average, _cycles(q) - 1)
+        self._q = q
+
     def _allocate(self, pmus: int, channels: int) -> list[NDArray[Any]]:
-        self._filters = _Filters(self.setup, pmus, channels)
+        self._filters = _Filters(self.setup, self._q, pmus, channels)
         return super()._allocate(pmus, channels)
 
     def _phasors(self, windows: Doubles, starts: Integers, tag: int, frequency: Doubles) -> Phasors:
         """The filter stops at the time tag, while the PLL has run on to the end of the span that it averages."""
         margin, end = self._margin, self.span - self.lead
-        references, no_trace = self.followed[:, : end - margin], np.zeros((len(windows), 0, 0), complex)
+        references, no_trace = self._steadied()[:, : end - margin], np.zeros((len(windows), 0, 0), complex)
         self._filters.run(windows[..., margin:end], references, np.maximum(starts - self.lead - margin, 0), no_trace)
         peaks: Phasors = self._filters.peaks * references[:, -1:] * self.setup.carrier(tag)
         return peaks / math.sqrt(2)
+
+    def _steadied(self) -> Phasors:
+        """The PLL's angle, averaged as its frequency is. Its ripple would otherwise pass straight into the phasors."""
+        half, angles = self._averaged // 2, np.cumsum(self.speeds, axis=1) - self.speeds
+        if not half:
+            return self.followed
+        totals = np.cumsum(angles, axis=1) - angles / 2
+        means = (totals[:, 2 * half :] - totals[:, : -2 * half]) / (2 * half)
+        return self.followed * cis(np.pad(means - angles[:, half:-half], ((0, 0), (half, half))))
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Frequency from a turning vector: the extended complex Kalman filter, the q-PLL and complex LMS.
 
 The methods are those of Zukovski (2014), who gives no tunings; these are ours. They are so quick that 2 % of
-unbalance swings them by a hertz, so by default a report is their mean over the cycle around its time tag.
+unbalance swings them by a hertz, so by default the negative sequence is filtered out first, and a report is
+their mean over the cycle around its time tag.
 """
 
 import math
@@ -16,20 +17,22 @@ from pmu.estimators.off_nominal import centred_dft, trusted
 from pmu.estimators.tracker import TUNED_CYCLE, Tracker
 from protocol.kernels import Doubles, Integers, inline, kernel
 
-_SETTLING = 3  # cycles in the window, before those that are averaged
 _PHASES = cis(2 * np.pi / 3 * np.arange(3))
 _FIRST_PAIRS = 8
 
 
 class Loop(Tracker):
-    """``average`` is in cycles. At 0, a report is the loop's own value at the newest sample."""
+    """``average`` and ``settling`` are in cycles.
 
-    def __init__(self, setup: Setup, average: float = 1) -> None:
+    At an average of 0, three phases reach the loop unfiltered, and a report is its newest value.
+    """
+
+    def __init__(self, setup: Setup, average: float = 1, settling: int = 3) -> None:
         self._averaged = max(round(average * setup.cycle), 1)
-        self._margin = setup.cycle // 4 if setup.phases == 1 else 0
-        self._inner = (_SETTLING + max(math.ceil(average), 1)) * setup.cycle
+        self._margin = setup.cycle // 4 if average or setup.phases == 1 else 0
+        self._inner = (settling + max(math.ceil(average), 1)) * setup.cycle
         lead = self._averaged // 2 + self._margin
-        super().__init__(setup, self._inner + 2 * self._margin, lead, overlap=lead + 2 * self._margin + 1)
+        super().__init__(setup, self._inner + 2 * self._margin, lead, overlap=self._averaged + 3 * self._margin + 1)
         self._nominal_speed = 2 * math.pi / setup.cycle
 
     @abstractmethod
@@ -56,17 +59,22 @@ class Loop(Tracker):
 
     def _vector(self, windows: Doubles, fresh: NDArray[np.bool_]) -> Phasors:
         """The voltage as a vector that turns forwards, as long as the peak."""
-        if margin := self._margin:
-            # One phase has none. This filter makes one, with a double zero at minus the nominal frequency.
-            x, turn = windows[:, 0], cis(self._nominal_speed * margin)
-            sides = turn * x[:, 2 * margin :] + turn.conj() * x[:, : -2 * margin]
-            analytic: Phasors = (2 * x[:, margin:-margin] - sides) / (2 * turn.imag**2)
-            return analytic
-        vector: Phasors = (windows[:, 0] + _PHASES[1] * windows[:, 1] + _PHASES[2] * windows[:, 2]) * (2 / 3)
-        if fresh.any():
+        vector: Any = 2 * windows[:, 0]
+        if self.setup.phases == 3:
+            vector = (windows[:, 0] + _PHASES[1] * windows[:, 1] + _PHASES[2] * windows[:, 2]) * (2 / 3)
             self._backwards[fresh] = (vector[fresh, 1:] * vector[fresh, :-1].conj()).sum(axis=1).imag < 0
-        vector.imag[self._backwards] *= -1
-        return vector
+            vector.imag[self._backwards] *= -1
+        if margin := self._margin:
+            # A double zero at minus the nominal frequency, where one phase has its image and three their unbalance.
+            turn = cis(self._nominal_speed * margin)
+            sides = turn * vector[:, 2 * margin :] + turn.conj() * vector[:, : -2 * margin]
+            vector = (2 * vector[:, margin:-margin] - sides) / (4 * turn.imag**2)
+        return np.asarray(vector)
+
+    def _filter_gain(self, speed: Doubles) -> Any:
+        """Of ``_vector``, at this many radians per sample."""
+        angle = self._nominal_speed * self._margin
+        return (np.sin((angle + speed * self._margin) / 2) / math.sin(angle)) ** 2 if self._margin else 1
 
 
 class Pll(Loop):
@@ -101,8 +109,11 @@ class Eckf(Loop):
         """The voltages' positive sequence is the filter's own. The DFT gives the rest."""
         phasors = super()._phasors(windows, starts, tag, frequency)
         if self.setup.phases == 3:
-            since = np.arange(self._averaged) - (self._averaged - 1 - self.lead)
-            turned = self.followed[:, -self._averaged :] * cis(-2 * np.pi / self.setup.sample_rate * frequency * since)
+            since, speed = (
+                np.arange(self._averaged) - (self._averaged - 1) // 2,
+                2 * np.pi / self.setup.sample_rate * frequency,
+            )
+            turned = self.followed[:, -self._averaged :] * cis(-speed * since) / self._filter_gain(speed)
             own = turned.mean(axis=1) * self.setup.carrier(tag) / math.sqrt(2)
             order = np.where(self._backwards[:, None], _PHASES.conj(), _PHASES)
             change = own - (phasors[:, :3] * order).mean(axis=1)

@@ -21,7 +21,7 @@ from protocol.kernels import Doubles
 
 _ORDER = 7
 _POINTS = 64  # per cycle, at most. Closer samples add cost and rounding, and tell no more.
-_ROUNDING = 1e-13  # Singular values below this part of the largest count as zero.
+_ROUNDING = 1e-15  # Singular values below this part of the largest count as zero.
 
 
 class Exponentials:
@@ -65,6 +65,8 @@ def prony(setup: Setup, order: int = _ORDER) -> Estimator:
 
 
 def least_squares(setup: Setup, order: int = _ORDER, stride: int | None = None) -> Estimator:
+    """With no pole given, neighbouring points are so alike that double precision cannot tell seven poles apart."""
+    stride = stride or math.ceil(2 * setup.cycle / _POINTS)
     return _paired(setup, lambda filtered: _predictor_roots(filtered, order), order, stride)
 
 
@@ -92,7 +94,7 @@ def esprit(setup: Setup, order: int = _ORDER, stride: int | None = None) -> Esti
 
 
 def _default_stride(setup: Setup) -> int:
-    return max(setup.cycle // _POINTS, 1)
+    return math.ceil(setup.cycle / _POINTS)
 
 
 def _paired(

@@ -17,7 +17,7 @@ class Stream:
 
     def __init__(self, estimator: Estimator, floor: float = 0.0, step: int | None = None) -> None:
         self.estimator = estimator
-        self.floor = floor
+        self.floor = float(floor)
         self.step = step or estimator.setup.sample_rate // estimator.setup.rate
         self._history: Samples = np.zeros((0, 0))
         self._next: int | None = None
