@@ -17,6 +17,7 @@ SETTLING = 0.3
 
 _STANDS_OUT = 4  # times the median. The envelope of noise through one mode peaks near 3 in ten minutes.
 _SUDDEN = 5.0  # seconds in which a disturbance reaches its peak. A slower rise is a growing oscillation.
+_SMEAR = 3.0  # seconds by which smoothing spreads a jump
 _GROWTH = 20.0
 _ABRUPT = 12  # times the usual third difference
 
@@ -78,15 +79,18 @@ class Activity:
         # The geometric mean, so that a glitch in a few channels counts for less than a swing in all.
         logarithms = np.where(known, np.log(sizes + 0.01), 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
         self.level: Doubles = np.exp(logarithms) * known.any(axis=1)
-        self._peak = int(self.level.argmax())
         levels = self.level[known.any(axis=1)] if known.any() else self.level
         self._floor, self._median = float(np.quantile(levels, 0.1)), float(np.median(levels))
         self.is_ambient = bool(window.seconds > AMBIENT_FROM and self.level.max() < _STANDS_OUT * self._median)
 
     def largest(self) -> slice:
         """The ringdown after the largest disturbance, or the growth of an oscillation that had none."""
-        level, peak, sudden = self.level, self._peak, self._samples(_SUDDEN)
-        near = np.flatnonzero(self.switched[: peak + sudden])
+        level, sudden = self.level, self._samples(_SUDDEN)
+        late = np.flatnonzero(self.switched[-sudden:])
+        if len(late) and len(level) > 3 * sudden:  # The record ends before that one can ring.
+            level = level[: len(level) - sudden + late[0] - self._samples(_SMEAR)]
+        peak = int(level.argmax())
+        near = np.flatnonzero(self.switched[: min(peak + sudden, len(level))])
         if len(near) and near[-1] > peak - sudden:
             return self.after(int(near[-1]) + self._samples(SETTLING))
         first = int(near[-1]) + self._samples(SETTLING) if len(near) else 0

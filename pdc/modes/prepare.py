@@ -118,9 +118,9 @@ def complete_part(
 
 
 def distinct(window: Window, rows: list[slice], notes: list[str]) -> Window:
-    """Without the channels that never change, or that repeat another, as a substation's frequencies often do."""
+    """Without the channels that are straight lines, or that repeat another, as a substation's frequencies often do."""
     values = np.concatenate([window.values[run] for run in rows])
-    flat = np.flatnonzero(np.ptp(values, axis=0) <= 1e-13 * abs(values).max(axis=0)).tolist()
+    flat = np.flatnonzero(np.ptp(np.diff(values, axis=0), axis=0) <= 1e-13 * abs(values).max(axis=0) + 1e-100).tolist()
     firsts = {hash(values[:, i].tobytes()): i for i in reversed(range(values.shape[1])) if i not in flat}
     kept = sorted(firsts.values())
     _note_left_out(window, flat, "as constant", notes)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pmu.grid.network import Phasors
-from protocol.kernels import Doubles, Table, inline, kernel
+from protocol.kernels import Doubles, Table, inline, vector_kernel
 
 STATES = (
     "angle",
@@ -57,7 +57,7 @@ Trace = tuple[Doubles, Phasors, Doubles]
 """A row for each instant: the states; the EMFs, then the currents of noise; and the air-gap powers."""
 
 
-@kernel
+@vector_kernel
 def integrate(
     machines: Table,
     network: Reduced,

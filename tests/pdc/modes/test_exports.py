@@ -171,6 +171,10 @@ def test_the_window_starts_after_the_switching():
         assert 10.1 < found.start < 10.6
 
 
+def test_a_switching_too_late_to_ring_is_passed_over():
+    assert_found(pdc.find_modes([*np.exp(TRUE * np.arange(600) / 30).real, 9, -9, 0], rate=30))
+
+
 def test_noise_has_no_mode_to_trust():
     for seed in range(8):
         noise = np.random.default_rng(seed).standard_normal((600, 1 + seed % 3))
