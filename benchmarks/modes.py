@@ -1,13 +1,18 @@
 """The figures of docs/modes.md: the four methods scored on the linearised Brazilian Birds, and the fault studies.
 
-Run it as ``python -m benchmarks.modes``. Nothing here is timed.
+Run it as ``python -m benchmarks.modes``. With ``cost``, it times the model and the live monitor instead.
 """
+
+import sys
+import time
 
 import numpy as np
 from scipy.linalg import expm
 
 from pdc.modes import methods, poles
 from pdc.modes.api import find_modes
+from pdc.modes.monitor import Monitor
+from pdc.modes.settings import Modes
 from pmu.grid import dynamics as d
 from pmu.grid.folder import load_case
 from pmu.grid.linear import Linear
@@ -15,6 +20,9 @@ from pmu.grid.model import Model
 from pmu.grid.series import column_names, sampled
 from pmu.grid.settings import Study
 from pmu.grid.simulation import Simulation
+from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.c37118.layout import Layout
 
 STEP, SAMPLES = 0.015, 2000
 
@@ -80,6 +88,46 @@ def fault_study(case, events, seconds=15, **options):
     )
 
 
+def simulation_speed(case, events):
+    """Simulated seconds for each second of CPU, with every bus measured."""
+    study = Study(case=case, events=events)
+    model = Model(load_case(study))
+    simulation = Simulation(model, study.events, [model.probe(bus) for bus in range(len(model.case.buses))])
+    simulation.at_rest()
+    started = time.process_time()
+    for _ in simulation.advance(600):
+        pass
+    return 600 / (time.process_time() - started)
+
+
+def monitor_cost(pmus, seconds=140):
+    """The shares of a core for taking frames in at 60 a second, and for analysing a swing that never ends."""
+    phasors = PhasorChannel("V1"), PhasorChannel("I1", True)
+    config = StreamConfig(1, 60, tuple(PmuConfig(i, f"PMU {i}", phasors=phasors) for i in range(pmus)))
+    values, random = Layout.of([config]).new_values(6), np.random.default_rng(0)
+    values.polar[..., 0], shape = 1e4, random.standard_normal(pmus)
+    monitor, taking, analysing = Monitor(Modes()), 0, 0
+    for first in range(0, 60 * seconds, 6):
+        slots = first + np.arange(6)
+        swing = 0.02 * np.sin(slots[:, None] / 12) * (first > 600)
+        values.frequency[:] = 60 + swing * shape + 1e-4 * random.standard_normal((6, pmus))
+        started = time.process_time()
+        monitor.add(Batch(config, 10**18 + slots * 10**9 // 60, np.zeros(6, np.uint8), values))
+        job, taken = monitor.due(), time.process_time()
+        if job:
+            monitor.accept(job.run())
+        taking, analysing = taking + taken - started, analysing + time.process_time() - taken
+    return taking / seconds, analysing / seconds
+
+
+def costs():
+    for case in ("radial", "kundur", "brazilian-birds"):
+        print(f"{case}: {simulation_speed(case, []):,.0f} times real time")
+    print(f"brazilian-birds with noise: {simulation_speed('brazilian-birds', ['ambient']):,.0f} times real time")
+    for pmus in (12, 1000):
+        print("monitor, {:,} PMUs: {:.2%} of a core to take in, {:.2%} to analyse".format(pmus, *monitor_cost(pmus)))
+
+
 def main():
     reference, responses = impulse_responses()
     print(f"FM against {len(reference)} eigenvalues")
@@ -102,4 +150,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    costs() if sys.argv[1:] == ["cost"] else main()

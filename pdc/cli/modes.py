@@ -31,9 +31,9 @@ def modes(
         Option(metavar="GLOB", help="Signals by name; may be repeated.  [default: power, or else frequency]"),
     ] = None,
     start: Annotated[
-        float | None, Option(metavar="S", help="Where the window starts.  [default: after the largest disturbance]")
+        str | None, Option(metavar="S", help="Seconds into the data, or UTC.  [default: after the largest disturbance]")
     ] = None,
-    end: Annotated[float | None, Option(metavar="S", help="Where it ends.  [default: when the swings die out]")] = None,
+    end: Annotated[str | None, Option(metavar="S", help="Likewise.  [default: when the swings die out]")] = None,
     rate: Annotated[float | None, Option(metavar="R", help="Samples per second, for a CSV with no times.")] = None,
     angles: Annotated[
         Angles | None, Option(case_sensitive=False, help="The unit of a CSV's angles.  [default: detected]")
@@ -57,5 +57,5 @@ def modes(
     eigenvalues = api.read_reference(reference) if reference else None
     with progress(f"Reading {file.name}") as report:
         signals = api.read_signals(file, rate, angles, encoding, dates, report)
-    analysis = analyse(signals, signal or (), start, end, method, order)
+    analysis = analyse(signals, signal or (), *api.window(signals, start, end), method, order)
     write_report(analysis, summary.record(file, signals, analysis, eigenvalues), eigenvalues, style, output)

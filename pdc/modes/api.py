@@ -1,5 +1,6 @@
 """``pdc.find_modes``, and reading whichever kind of file it is given."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -17,9 +18,11 @@ from pdc.modes.results import ModeAnalysis
 from pdc.modes.signals import Signals
 from pdc.modes.stamps import check_rate
 from pdc.modes.tables import read_table
+from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
 from protocol.formats.sheet import Sheet
 from protocol.formats.text import read_text
+from protocol.formats.times import parse_time
 
 if TYPE_CHECKING:
     from pdc.recording import Recording
@@ -34,8 +37,8 @@ def find_modes(
     data: "str | PathLike[str] | Recording | Mapping[str, ArrayLike] | ArrayLike",
     *,
     signals: str | Sequence[str] = (),
-    start: float | None = None,
-    end: float | None = None,
+    start: float | str | None = None,
+    end: float | str | None = None,
     rate: float | None = None,
     angles: str | None = None,
     method: str = "era",
@@ -44,7 +47,8 @@ def find_modes(
     """The oscillation modes in some data, as ``pdc modes`` finds them. Raises ``protocol.InputError``.
 
     ``data`` is a path, what ``pdc.read`` gave, or samples at ``rate``: an array with a column for each signal, or
-    a dictionary or data frame of named columns. NaN is a missing value.
+    a dictionary or data frame of named columns. NaN is a missing value. ``start`` and ``end`` are seconds, or
+    for data with dates, UTC.
     """
     angles = _angle_unit(angles)
     if isinstance(data, str | PathLike):
@@ -53,7 +57,33 @@ def find_modes(
         found = _from_recording(data, rate)
     else:
         found = _from_samples(data, rate, angles)
-    return analyse(found, [signals] if isinstance(signals, str) else signals, start, end, method, order)
+    return analyse(found, [signals] if isinstance(signals, str) else signals, *window(found, start, end), method, order)
+
+
+def window(signals: Signals, start: object, end: object) -> tuple[float | None, float | None]:
+    """In the signals' own seconds."""
+
+    def seconds(when: object) -> float | None:
+        if (instant := _instant(when)) is None:
+            return None if when is None else float(str(when))
+        if signals.date is None:
+            raise InputError(f"the data has no dates that can be relied on, so give seconds, not {when}")
+        return (instant - signals.date) / SECOND
+
+    return seconds(start), seconds(end)
+
+
+def _instant(when: object) -> int | None:
+    """Nanoseconds since 1970, unless it is a number of seconds into the data."""
+    try:
+        if when is None or not 1e8 < float(str(when)) < math.inf:
+            return None
+    except ValueError:
+        if ":" not in str(when):
+            raise InputError(
+                f"{when!r:.60} is neither seconds, like 12.5, nor a time, like 2026-01-31T12:00:00Z"
+            ) from None
+    return parse_time(str(when))
 
 
 def read_signals(
@@ -110,8 +140,8 @@ def _is_table(path: Path) -> bool:
             head = file.read(4096)
     except OSError as error:
         raise InputError(f"cannot read {path}: {describe(error)}") from None
-    if head.startswith(b'{"'):
-        raise InputError(f"{path} is JSON; write the frames with --format csv, or give the capture itself")
+    if head.startswith(b"{"):
+        raise InputError(f"{path} is JSON, which cannot be analysed; give a capture, an archive or a CSV")
     return bool(head) and len(head.translate(None, _CONTROL_BYTES)) > 0.995 * len(head)
 
 

@@ -33,6 +33,8 @@ def write_report(
         from pdc.modes.page import page
 
         page(analysis, record, reference).write(output)
+    elif output and not style and output.suffix.lower() not in (".json", ".txt"):
+        raise InputError(f"{output}: name the file .html, .json or .txt, or give --format")
     else:
         with report_writer(style, output) as write:
             write(record, _tables)

@@ -61,6 +61,12 @@ def test_time_in_any_spelling_and_any_column(tmp_path, header, columns, time_fir
     assert_found(found)
 
 
+def test_a_window_in_utc(tmp_path):
+    path = write(tmp_path, ["when,y"], stamps("%Y-%m-%d %H:%M:%S.%f"), SWING)
+    found = pdc.find_modes(path, start="2026-03-04T23:59:52Z", end="2026-03-05T01:00:02+01:00")
+    assert (found.start, found.end) == (2, 12)
+
+
 def test_no_time_and_no_header(tmp_path):
     path = write(tmp_path, [], SWING, -2 * SWING)
     with pytest.raises(InputError, match="no column of time; give its samples per second with --rate"):
@@ -199,6 +205,8 @@ def test_signals_are_chosen_by_pattern_and_repeated_names_are_numbered(tmp_path)
     [
         ([TIME, SWING], {"signals": "z*"}, r"no signal matches 'z\*' among y"),
         ([TIME, SWING], {"start": 20}, "the data runs from 0 to 14.9667 s"),
+        ([TIME, SWING], {"start": "2026-01-01 12:00"}, "has no dates"),
+        ([TIME, SWING], {"start": "1,5"}, "neither seconds"),
         ([TIME, SWING], {"start": 3, "end": 2}, "should start before it ends"),
         ([TIME, SWING], {"start": 3, "end": 3.2}, "only 7 samples"),
         ([TIME, SWING], {"rate": 60}, "give 30 samples a second, but --rate says 60"),
