@@ -2,6 +2,7 @@
 #
 #   export PHASORNET_TOKEN=$(openssl rand -hex 16)
 #   docker compose up --build
+#   docker compose --profile cluster up --build     # also three NATS servers, a redundant pair and an archive
 #
 # Ports are published on loopback. Set BIND to another address to let other machines in.
 
@@ -12,6 +13,17 @@ x-phasornet: &phasornet
   cap_drop: [ALL]
   stop_grace_period: 90s
   ulimits: { nofile: 65536 }
+
+x-nats: &nats
+  image: nats:2.10-alpine
+  profiles: [cluster]
+  restart: unless-stopped
+
+x-edge: &edge
+  <<: *phasornet
+  profiles: [cluster]
+  command: [pdc, run, /etc/phasornet/edge.toml]
+  volumes: [./deploy/cluster/edge.toml:/etc/phasornet/edge.toml:ro]
 
 services:
   fleet:
@@ -45,8 +57,38 @@ services:
     secrets: [token]
     ports: ["127.0.0.1:9090:9090"]  # Nor has this.
 
+  nats1:
+    <<: *nats
+    command: [--name, nats1, --config, /etc/nats/nats.conf]
+    volumes: [./deploy/cluster/nats.conf:/etc/nats/nats.conf:ro, nats1:/data]
+
+  nats2:
+    <<: *nats
+    command: [--name, nats2, --config, /etc/nats/nats.conf]
+    volumes: [./deploy/cluster/nats.conf:/etc/nats/nats.conf:ro, nats2:/data]
+
+  nats3:
+    <<: *nats
+    command: [--name, nats3, --config, /etc/nats/nats.conf]
+    volumes: [./deploy/cluster/nats.conf:/etc/nats/nats.conf:ro, nats3:/data]
+
+  edge1: *edge
+  edge2: *edge
+
+  central:
+    <<: *phasornet
+    profiles: [cluster]
+    command: [pdc, run, /etc/phasornet/central.toml]
+    volumes: [./deploy/cluster/central.toml:/etc/phasornet/central.toml:ro, archive:/var/lib/phasornet]
+    secrets: [token]
+    ports: ["${BIND:-127.0.0.1}:8081:8080"]
+
 secrets:
   token: { environment: PHASORNET_TOKEN }
 
 volumes:
   metrics:
+  archive:
+  nats1:
+  nats2:
+  nats3:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
-from benchmarks import concentrator, fleet, kernels, lifetime
+from benchmarks import archive, concentrator, fleet, kernels, lifetime, quality, workers
 from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.warmup import warm_concentrator
 from pmu.fleet import warm_up
@@ -27,9 +27,21 @@ BENCHMARKS = {
     "estimate": kernels.estimate,
     "startup": lifetime.startup,
     "idle": lifetime.idle,
+    "mqtt": workers.mqtt,
+    "web": workers.web,
+    "nats": workers.nats,
+    "archive": archive.live,
+    "archive-size": archive.size,
+    "quality": quality.cost,
 }
-ON_REQUEST = {"soak": lifetime.soak}
-ON_SOCKETS = {"tcp", "udp", "sizes", "subscribers", "fleet", "latency", "soak"}
+ON_REQUEST = {
+    "soak": lifetime.soak,
+    "archive-query": archive.query,
+    "catch-up": archive.catch_up,
+    "quality-acceptance": quality.acceptance,
+    "quality-published": quality.published,
+}
+ON_SOCKETS = {"tcp", "udp", "sizes", "subscribers", "fleet", "latency", "soak", "mqtt", "web", "nats", "archive"}
 
 
 def main(names):

@@ -14,6 +14,7 @@ from benchmarks.harness import (
     LOAD_CORE,
     ROUNDS,
     SECONDS,
+    SUBJECT_CORE,
     dial,
     free_port,
     pinned,
@@ -45,13 +46,15 @@ def feeding(kind, port, count):
 
 
 @contextmanager
-def concentrating(kind, count, copies=1):
+def concentrating(kind, count, copies=1, flags=()):
+    """``flags`` bring worker processes, which need more than the one core."""
     source, output = free_port(), free_port()
     url = f"udp-listen://127.0.0.1:{source}" if kind == "udp" else f"tcp://127.0.0.1:{source}/1-{count}"
+    arguments = "pdc", "run", "--connect", url, "--serve", f"tcp://127.0.0.1:{output}/1"
     with ExitStack() as stack:
         feeder = kind == "tcp" and stack.enter_context(feeding(kind, source, count))
-        pdc = stack.enter_context(process("pdc", "run", "--connect", url, "--serve", f"tcp://127.0.0.1:{output}/1"))
-        wait_for(lambda: "serving" in pdc.log)
+        pdc = stack.enter_context(process(*arguments, *flags, core=None if flags else SUBJECT_CORE))
+        wait_for(lambda: "/1: serving" in pdc.log)
         feeder = feeder or stack.enter_context(feeding(kind, source, count))
         wait_for(lambda: re.search(f": {count:,} PMUs? at", pdc.log))
         stack.enter_context(pinned())

@@ -32,7 +32,7 @@ class Figures:
 
 class Process(subprocess.Popen):
     def __init__(self, arguments, log, core):
-        pin = None if core is None else lambda: os.sched_setaffinity(0, {core})
+        pin = partial(os.sched_setaffinity, 0, CORES if core is None else {core})
         line = [sys.executable, "-m", *map(str, arguments)]
         super().__init__(line, stdout=subprocess.PIPE, stderr=log, preexec_fn=pin)
         self._log = log
@@ -46,9 +46,15 @@ class Process(subprocess.Popen):
         children = [int(child) for task in tasks for child in (task / "children").read_text().split()]
         return tasks + [task for child in children for task in self._family(child)]
 
-    def cpu(self):
+    def cpu(self, children=True):
         """Seconds on a core, in the kernel too, of every thread and child process."""
-        return sum(int((task / "schedstat").read_text().split()[0]) for task in self._family()) / 1e9
+        tasks = self._family() if children else Path(f"/proc/{self.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+    def family_megabytes(self):
+        """The sum of each process's peak."""
+        statuses = {task.parents[1]: (task / "status").read_text() for task in self._family()}
+        return sum(int(text.partition("VmHWM:")[2].split()[0]) for text in statuses.values()) * 1024 / 1e6
 
     def figure(self, file, name):
         lines = Path(f"/proc/{self.pid}/{file}").read_text().splitlines()
@@ -63,7 +69,7 @@ class Process(subprocess.Popen):
     def finish(self):
         """Stop it, and return what it printed."""
         self.terminate()
-        return self.communicate(timeout=30)[0]
+        return self.communicate(timeout=90)[0]
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pdc.alignment.aligner import SILENCE
 from pdc.alignment.gather import FILTER_REACH
 from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
+from pdc.brokers.sources import client_for
 from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster
 from pdc.inputs.source import Source
@@ -23,7 +24,6 @@ from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, PhasornetError
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.client import Client
 from protocol.transport.tasks import call_after
 
 STALL = SECOND // 5
@@ -47,6 +47,7 @@ class Concentrator:
         self.timekeeper = Timekeeper(self.store, self.started, time.time_ns())
         self.outputs: list[AnyOutput] = []
         self.on_tick: Callable[[], None] = lambda: None
+        self.on_layout: Callable[[list[Source]], None] = lambda sources: None
         self._feeds: list[AlignedOutput] = []
         self._running: list[AnyOutput] = []
         self.ports = Ports()
@@ -59,7 +60,7 @@ class Concentrator:
             on_change=self._note_change,
             on_tick=self._tick,
         )
-        self._client = Client(self.roster)
+        self._client = client_for(self.roster, live=True)
         self.watch = Watch(self.store)
         self._inputs: list[Input] = []
         self.aligned: list[AlignedOutput] = []
@@ -84,9 +85,11 @@ class Concentrator:
     async def reload(self, settings: Concentration) -> None:
         """Change to new settings. Inputs and outputs whose settings are the same run on; on an error, all do."""
         old = self.settings
-        for key in ("http", "clock_tolerance"):
+        for key in ("http", "clock_tolerance", "archive", "archive_max_age", "archive_max_size"):
             if getattr(settings, key) != getattr(old, key):
                 raise InputError(f"a change of {key} needs a restart")
+        if old.archive and settings.subjects != old.subjects:
+            raise InputError("with an archive, a change of the NATS sources needs a restart")
         if _span(settings) > self.store.span + SILENCE / SECOND:
             raise InputError("so much longer a wait or filter needs a restart")
         try:
@@ -228,6 +231,7 @@ class Concentrator:
         self._layout_due = None
         sources = self.roster.sources
         self._has_layout = any(source.member for source in sources)
+        self.on_layout(sources)
         for output in self._running:
             output.update(sources, now)
         # However often a source changes, planning takes at most a fifth of the time.

@@ -1,29 +1,39 @@
-"""``pdc.read``: a whole capture in memory."""
+"""``pdc.read``: a capture, or a span of an archive, in memory."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 
+from pdc.batches.choice import Channels, Choice, Pmus
+from pdc.batches.shapes import Reshaper, end_to_end, rows_of
 from pdc.frame import Catalogue, Frame, Reading, find
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame
+from protocol.errors import InputError, require
 from protocol.formats.capture import Capture
 from protocol.formats.text import numbered, plural
+from protocol.formats.times import parse_span
+from protocol.kernels import Integers
 from protocol.log import log
+
+MAX_BYTES = 4 * 2**30
 
 
 class Recording:
-    """The frames of a capture, in its order. ``recording["NORTH"]`` gives one PMU's values over time."""
+    """The frames of a capture or an archive, in order. ``recording["NORTH"]`` gives one PMU's values over time."""
 
-    def __init__(self, parts: list[tuple[Catalogue, Batch]], order: list[int], problems: list[str]) -> None:
+    def __init__(self, batches: list[Batch], order: Integers, problems: list[str], *, follow_ids: bool = False) -> None:
+        """With ``follow_ids``, a station's name also finds the frames in which its PMU had another."""
+        self._follow_ids = follow_ids
         self.problems = problems
         """What had to be skipped."""
-        self._parts = parts
-        self._part_of = np.array(order)
+        self._parts = [(Catalogue(batch.config), batch) for batch in batches]
+        self._part_of = order
         self._row_of = np.zeros(len(order), np.int64)
         self._positions = np.split(np.argsort(self._part_of, kind="stable"), np.cumsum(np.bincount(order))[:-1])
         for positions in self._positions:
@@ -51,6 +61,9 @@ class Recording:
         if isinstance(key, tuple):
             return self[key[0]][key[1]]
         if isinstance(key, str):
+            ids = {i for own, _ in self._parts for i, name in zip(own.ids, own.stations, strict=True) if name == key}
+            if self._follow_ids and len(ids) == 1 and all(own.ids.count(*ids) <= 1 for own, _ in self._parts):
+                return self.pmu(*ids)
             return self._series(key, "stations", "station")
         if isinstance(key, slice):
             return list(map(self._frame, range(len(self))[key]))
@@ -73,7 +86,7 @@ class Recording:
                 column = find(key, getattr(catalogue, attribute), what)
                 readings.append(catalogue.reading(batch, slice(None), column))
                 positions.append(own)
-                identities[catalogue.config.idcode, catalogue.ids[column]] = key
+                identities[0 if self._follow_ids else catalogue.config.idcode, catalogue.ids[column]] = key
         if not readings:
             find(
                 key,
@@ -84,9 +97,54 @@ class Recording:
         return readings[0] if len(readings) == 1 else _joined(readings, np.argsort(np.concatenate(positions)))
 
 
-def read(path: str | PathLike[str]) -> Recording:
-    """Decode raw C37.118 bytes, a pcap or a pcapng. Raises ``protocol.InputError`` if it has no data frame."""
-    capture = Capture(Path(path))
+def read(
+    path: str | PathLike[str], *, start: object = None, end: object = None, pmus: Pmus = None, channels: Channels = None
+) -> Recording:
+    """Read an archive, raw C37.118 bytes, a pcap or a pcapng. Raises ``protocol.InputError`` if that gives no frame.
+
+    ``start`` and ``end`` are ISO 8601 text, Unix seconds, a datetime or a datetime64; the end is left out.
+    ``pmus`` and ``channels`` are as for ``subscribe``.
+    """
+    path, (first, last), choice = Path(path), parse_span(start, end), Choice(pmus, channels)
+    if path.is_dir():
+        return _read_archive(path, first, last, choice)
+    batches, order, problems = _read_capture(path)
+    if unmatched := "" if choice.is_everything else choice.unmatched(batch.config for batch in batches):
+        raise InputError(f"{path}: {unmatched}")
+    chosen, kept = Reshaper(choice.of), np.zeros(len(order), bool)
+    for number, batch in enumerate(batches):
+        rows = (
+            (batch.time >= (first or 0)) & (batch.time < (last or 2**63 - 1)) & bool(chosen.config(batch.config).pmus)
+        )
+        kept[order == number], batches[number] = rows, chosen(batch if rows.all() else rows_of(batch, rows))
+    if not kept.any():
+        raise InputError(f"{path} has no frame in that span")
+    used, order = np.unique(order[kept], return_inverse=True)
+    return Recording([batches[number] for number in used], order, problems)
+
+
+def _read_archive(path: Path, start: int | None, end: int | None, choice: Choice) -> Recording:
+    require("pyarrow", "archive", "an archive")
+    from pdc.archive.reader import Archive
+
+    with Archive(path, start, end) as archive:
+        batches, size = list[Batch](), 0
+        for batch in archive.batches(archive.choose(choice)):
+            batches.append(batch)
+            if (size := size + sum(array.nbytes for array in batch.values)) > MAX_BYTES:
+                raise InputError(
+                    f"{path}: that is over the limit of {MAX_BYTES >> 30} GiB; choose a span, PMUs or channels"
+                )
+    if not batches:
+        raise InputError(f"{path} has no readable frame in that span")
+    runs = [end_to_end(list(run)) for _, run in groupby(batches, lambda batch: id(batch.config))]
+    order = np.repeat(np.arange(len(runs)), [len(run.time) for run in runs])
+    return Recording(runs, order, archive.problems, follow_ids=True)
+
+
+def _read_capture(path: Path) -> tuple[list[Batch], Integers, list[str]]:
+    """A batch for each configuration, and for each frame the number of its batch."""
+    capture = Capture(path)
     numbers: dict[StreamConfig, int] = {}
     # Hashing a large configuration is slow, so each object is looked up once, and kept so that its id stays its own.
     seen: dict[int, tuple[StreamConfig, int]] = {}
@@ -103,8 +161,7 @@ def read(path: str | PathLike[str]) -> Recording:
         raise capture.no_data()
     for problem in capture.problems():
         log.warning("%s", f"{path}: skipped {problem}")
-    parts = [(Catalogue(config), Decoder(config).decode(frames[number])) for config, number in numbers.items()]
-    return Recording(parts, order, capture.problems())
+    return [Decoder(config).decode(frames[n]) for config, n in numbers.items()], np.array(order), capture.problems()
 
 
 def _joined(readings: list[Reading], order: np.ndarray) -> Reading:

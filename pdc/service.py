@@ -21,6 +21,7 @@ async def running(settings: Concentration, load: Callable[[], Concentration]) ->
         # The crew outlasts the concentrator, so that it passes on the last slots.
         crew = await stack.enter_async_context(Crew(pdc))
         orders = crew.orders(settings)
+        await crew.start_archive(orders)
         await stack.enter_async_context(pdc)
         await crew.employ(orders)
         if hasattr(signal, "SIGHUP"):

@@ -11,8 +11,8 @@ from pdc.alignment.store import MAX_RATE
 from pdc.monitor.settings import Monitoring
 from protocol.errors import InputError
 from protocol.formats.settings import File, Lower, Many, Settings, load
-from protocol.transport.address import Address, parse_endpoint, parse_output, parse_source
-from protocol.transport.fields import Idcode, Ids, Name, SourceUrl, url_validator
+from protocol.transport.address import BROKER_PORTS, Address, parse_endpoint, parse_output, parse_source
+from protocol.transport.fields import Idcode, Ids, Name, url_validator
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:4714/1"
 MAX_SOURCES = 20_000
@@ -24,7 +24,9 @@ Notice = Annotated[float, Field(ge=0, le=3600)]
 FullScale = Annotated[float, Field(ge=1, le=5e6)]
 
 
-_parse_output = partial(parse_output, brokers=("mqtt", "mqtts"))
+_parse_output = partial(parse_output, brokers=BROKER_PORTS)
+_parse_source = partial(parse_source, brokers=["nats"])
+SourceUrl = Annotated[Address, url_validator(_parse_source)]
 OutputUrl = Annotated[Address, url_validator(_parse_output)]
 
 
@@ -51,6 +53,8 @@ class Input(Settings):
 
     @model_validator(mode="after")
     def _backups_match(self) -> Self:
+        if self.url.broker and (extra := self.model_fields_set - {"url", "remap"}):
+            raise ValueError(f"a NATS source has been through a PDC already, so set {min(extra)!r} there")
         for backup in self.backup:
             if not self.url.ids or backup.ids != self.url.ids:
                 raise ValueError(
@@ -110,12 +114,19 @@ class Concentration(Monitoring):
     http: Annotated[Address, BeforeValidator(parse_endpoint)] | None = None
     http_hosts: Annotated[Many[Name], Field(max_length=100)] = []
     http_token_file: File | None = None
+    archive: File | None = None
+    archive_max_age: Annotated[float, Field(ge=1, le=4e9)] | None = None
+    archive_max_size: Annotated[float, Field(ge=1, le=1e12)] | None = None
     input: Annotated[Many[Input], Field(max_length=MAX_SOURCES)] = []
     output: Annotated[Many[Output], Field(max_length=MAX_OUTPUTS)] = []
 
     @property
     def brokers(self) -> list[Address]:
         return [address for output in self.output for address in output.url if address.broker]
+
+    @property
+    def subjects(self) -> list[Address]:
+        return [each.url for each in self.input if each.url.broker]
 
     @property
     def monitoring(self) -> Monitoring:
@@ -144,7 +155,7 @@ def load_concentration(
     """``connect`` and ``serve`` replace the file's inputs and outputs."""
     settings = load(Concentration, path, flags)
     place = f"{path}: " if path else ""
-    inputs = [Input(url=parse_source(url)) for url in connect] if connect else settings.input
+    inputs = [Input(url=_parse_source(url)) for url in connect] if connect else settings.input
     outputs = settings.output
     if serve or not outputs:
         outputs = _outputs_at([_parse_output(url) for url in serve or [DEFAULT_ADDRESS]], outputs)
@@ -152,7 +163,7 @@ def load_concentration(
         raise InputError(
             f"{place}there is no source: give --connect tcp://HOST:4712/IDCODE, or an [[input]] in a settings file"
         )
-    if sum(max(len(each.url.ids), 1) for each in inputs if not each.url.listens) > MAX_SOURCES:
+    if sum(max(len(each.url.ids), 1) for each in inputs if not each.url.is_open) > MAX_SOURCES:
         raise InputError(f"{place}there are over {MAX_SOURCES:,} sources, which is the limit")
     inputs = [single for each in inputs for single in _split(each)]
     seen: set[str] = set()
@@ -160,6 +171,13 @@ def load_concentration(
         if str(address) in seen:
             raise InputError(f"{place}{address} is listed twice as a source")
         seen.add(str(address))
+    subjects = [each.url.broker.topic for each in inputs if each.url.broker]
+    if twice := next((subject for subject in subjects if subjects.count(subject) > 1), None):
+        raise InputError(
+            f"{place}subject {twice} is listed twice; list a cluster's servers in one address, with commas"
+        )
+    if not settings.archive and (settings.archive_max_age or settings.archive_max_size):
+        raise InputError(f"{place}there is a retention but no archive: give --archive DIR")
     outputs = [each for output in outputs for each in _by_rate(output)]
     published = [address.endpoint for output in outputs for address in output.url if address.broker]
     if twice := next((endpoint for endpoint in published if published.count(endpoint) > 1), None):
@@ -194,6 +212,8 @@ def _by_rate(output: Output) -> list[Output]:
 def _split(entry: Input) -> list[Input]:
     """One input for each dialled stream, or for each listening address."""
     entry = entry.model_copy(update={"remap": dict(entry.url.remap) | entry.remap})
+    if entry.url.broker:
+        return [entry.model_copy(update={"url": replace(entry.url, remap=tuple(entry.remap.items()))})]
     if entry.url.listens and not entry.backup:
         return [entry]
     return [

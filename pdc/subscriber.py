@@ -12,6 +12,7 @@ from pathlib import Path
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner, Key
 from pdc.batches.shapes import PerConfig, Reshaper
+from pdc.brokers.sources import client_for
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.frames import FrameType
@@ -20,8 +21,7 @@ from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError, NetworkError, PhasornetError
 from protocol.formats.text import plural
 from protocol.log import log
-from protocol.transport.address import Address, parse_source
-from protocol.transport.client import Client
+from protocol.transport.address import BROKER_PORTS, Address, parse_source
 from protocol.transport.link import Link, Sink
 from protocol.transport.tasks import background
 
@@ -29,7 +29,7 @@ _LONGEST_GAP = 86400 * SECOND  # Beyond it a clock has jumped, and nothing was l
 
 
 def parse_sources(urls: str | Sequence[str]) -> list[Address]:
-    addresses = [parse_source(url, Path(), ("mqtt", "mqtts")) for url in ([urls] if isinstance(urls, str) else urls)]
+    addresses = [parse_source(url, Path(), BROKER_PORTS) for url in ([urls] if isinstance(urls, str) else urls)]
     if not addresses or len(set(map(str, addresses))) < len(addresses):
         raise InputError("give one or more addresses, each once")
     return addresses
@@ -53,6 +53,7 @@ class Subscriber(Sink):
         *,
         choice: Choice | None = None,
         join: bool = False,
+        has_room: Callable[[], bool] = lambda: True,
     ) -> None:
         self.frames = 0
         self.name = ", ".join(map(str, addresses))
@@ -64,7 +65,11 @@ class Subscriber(Sink):
         self._on_config = on_config
         self._choice = choice or Choice()
         is_open = any(address.is_open and not address.ids for address in addresses)
-        self._joiner = Joiner(None if is_open else self.expected) if join and (is_open or self.expected > 1) else None
+        self._joiner: Joiner | None = None
+        if join and (is_open or self.expected > 1):
+            backlog = any(address.broker and address.broker.durable for address in addresses)
+            self._joiner = Joiner(None if is_open else self.expected, backlog=backlog)
+        self._has_room = has_room
         self._streams: dict[Key, _Progress] = {}
         self._reasons: list[Callable[[], str]] = []
         self._reason = self._unmatched = ""
@@ -80,7 +85,7 @@ class Subscriber(Sink):
     async def run(self, timeout: float | None) -> None:
         """Receive until cancelled. Raises if no stream has answered in ``timeout`` seconds, or a callback fails."""
         self._failure = asyncio.get_running_loop().create_future()
-        async with Client(self) as client, AsyncExitStack() as stack:
+        async with client_for(self, live=False) as client, AsyncExitStack() as stack:
             for address, (number, _) in self._places.items():
                 if address.scheme.startswith("mqtt"):
                     from pdc.brokers.mqtt_input import MqttReader
@@ -123,6 +128,9 @@ class Subscriber(Sink):
             self._unmatched = self._choice.unmatched(progress.config for progress in self._streams.values())
             if self._has_choice and self._unmatched not in ("", before):
                 log.warning("%s: %s", self.name, self._unmatched)
+
+    def has_room(self, address: Address) -> bool:
+        return self._has_room() and not (self._joiner and self._joiner.is_far_ahead(self._places[address][0]))
 
     def closed(self, link: Link) -> None:
         if link.closed_by_us and not self._reason:

@@ -35,7 +35,7 @@ class _Feed:
     """The thread's half. It does not refer to the subscription, which can so be collected and close it."""
 
     def __init__(self, addresses: list[Address], choice: Choice, join: bool, timeout: float | None) -> None:
-        self.subscriber = Subscriber(addresses, self._queue, choice=choice, join=join)
+        self.subscriber = Subscriber(addresses, self._queue, choice=choice, join=join, has_room=self._has_room)
         self.dropped = 0
         self.changed = threading.Condition()
         self.wakers: list[Callable[[], object]] = []
@@ -85,6 +85,9 @@ class _Feed:
         with self.changed:
             self.ended = True
             self._notify()
+
+    def _has_room(self) -> bool:
+        return self._size < MAX_QUEUED_BYTES // 16
 
     def _queue(self, batch: Batch) -> None:
         size = _FRAME_OVERHEAD + 2 * batch.config.data_size

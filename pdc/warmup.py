@@ -17,18 +17,22 @@ def warm_decoder() -> None:
     Decoder(_CONFIG).decode(b"")
 
 
+def warm_encoder() -> bytes:
+    encoder = Encoder([_CONFIG])
+    return encoder.encode(Stamp(1), encoder.layout.new_values(1))
+
+
 def warm_concentrator() -> None:
     """Pass one frame through the whole data path."""
     warm_decoder()
     if sockets.BULK_IO:
         bulk_tcp.warm_up()
         bulk_udp.warm_up()
-    encoder = Encoder([_CONFIG])
     store = Store(span=1, tolerance=1)
     aligner = Aligner(store, Timekeeper(store, 0, SECOND), Policy())
     index = store.add()
     store.configure(index, _CONFIG)
     aligner.configure([Member(index, int(store.sources["generation"][index]), _CONFIG, (0,), (0,))], 1)
-    store.put(index, encoder.encode(Stamp(1), encoder.layout.new_values(1)), 0)
+    store.put(index, warm_encoder(), 0)
     aligner.note(store.take_arrivals(), 0)
     list(aligner.release(0))

@@ -10,6 +10,7 @@
 """
 
 import os
+from importlib.util import find_spec
 
 
 class PhasornetError(Exception):
@@ -39,3 +40,8 @@ def describe(error: OSError) -> str:
     plain = type(error).__module__ not in ("ssl", "socket") and error.errno and error.errno > 0
     text = os.strerror(error.errno or 0) if plain else error.strerror or str(error) or type(error).__name__
     return text[0].lower() + text[1:]
+
+
+def require(module: str, extra: str, feature: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f"{feature} needs an extra: in phasornet's folder, run  pip install '.[{extra}]'")

@@ -1,4 +1,7 @@
 import logging
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only spin on problems as small as ours.
 
 import pytest
 from hypothesis import HealthCheck, settings

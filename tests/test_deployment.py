@@ -13,6 +13,7 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 import yaml
 
+import pdc
 from tests.kit.brokers import Outsider, as_this_user
 from tests.kit.peers import free_port
 from tests.kit.processes import command_line, program, records, wait_for
@@ -27,7 +28,11 @@ class Compose(ExitStack):
         super().__init__()
         self.ports, self.started = {}, {}
         self._folder, self._processes = folder, processes
-        self._services = {name: each for name, each in SERVICES.items() if each.get("profiles", [None]) == [profile]}
+        self._services = {
+            name: each
+            for name, each in SERVICES.items()
+            if each.get("profiles", [None]) == [profile] or name == "fleet"
+        }
         (folder / "token").write_text("0123456789abcdef")
 
     def port(self, service, number):
@@ -35,7 +40,7 @@ class Compose(ExitStack):
 
     def local(self, service, text):
         """Text as it must be outside a container."""
-        hosts = "|".join(map(re.escape, [*SERVICES, "0.0.0.0"]))
+        hosts = "|".join(map(re.escape, [*SERVICES, "0.0.0.0", "127.0.0.1"]))
         text = re.sub(
             rf"\b({hosts}):(\d+)",
             lambda m: f"127.0.0.1:{self.port(m[1] if m[1] in SERVICES else service, int(m[2]))}",
@@ -96,6 +101,18 @@ def test_the_stack_runs_and_prometheus_scrapes_it(tmp_path, processes):
         assert [pmu["station"] for pmu in frames[-1]["pmus"][:3]] == ["NORTH", "SOUTH", "PMU 3"]
         compose.started["pdc"].stop()
         assert not compose.is_healthy("pdc")
+
+
+def test_the_cluster_profile_archives_the_fleet(tmp_path, processes):
+    with Compose(tmp_path, processes, "cluster") as compose:
+        compose.up()
+        for name in ("edge1", "edge2"):
+            compose.started[name].says("publishing")
+        central = compose.started["central"]
+        central.says("20 PMUs at 60")
+        assert compose.is_healthy("edge1") and compose.is_healthy("central")
+        central.stop()
+    assert pdc.read(tmp_path / "central-archive" / "archive")[-1].stations[:2] == ("NORTH", "SOUTH")
 
 
 def test_ports_are_published_on_loopback_and_the_image_is_not_root():

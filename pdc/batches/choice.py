@@ -53,13 +53,17 @@ class Choice:
         if max(len(self._stations), len(self._channels or ())) > MAX_PATTERNS:
             raise InputError(f"there are over {MAX_PATTERNS:,} names or patterns, which is the limit")
 
+    @property
+    def is_everything(self) -> bool:
+        return self._all_pmus and self._channels is None
+
     def has(self, pmu: PmuConfig) -> bool:
         return self._all_pmus or pmu.idcode in self._ids or any(matches(pmu.station, each) for each in self._stations)
 
     def of(self, config: StreamConfig) -> StreamConfig:
-        if self._all_pmus and self._channels is None:
+        if self.is_everything:
             return config
-        return replace(config, pmus=tuple(self._channels_of(pmu) for pmu in config.pmus if self.has(pmu)))
+        return replace(config, pmus=tuple(self.channels_of(pmu) for pmu in config.pmus if self.has(pmu)))
 
     def unmatched(self, configs: Iterable[StreamConfig]) -> str:
         """What was asked for that these do not have, in words; or nothing."""
@@ -75,7 +79,10 @@ class Choice:
                 return f"there is no channel {pattern!r} among {names}"
         return ""
 
-    def _channels_of(self, pmu: PmuConfig) -> PmuConfig:
+    def channels_of(self, pmu: PmuConfig) -> PmuConfig:
+        if self._channels is None:
+            return pmu
+
         def wanted(*names: str) -> bool:
             return any(selects(self._channels, pmu, name) for name in names)
 

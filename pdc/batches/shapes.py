@@ -31,8 +31,9 @@ class PerConfig(Generic[T]):
         for known, value in made:
             if known is config:
                 return value
-        made[:] = [(config, self._make(config)), *made[:15]]
-        return made[0][1]
+        value = self._make(config)
+        made[:] = [(config, value), *made[:15]]
+        return value
 
 
 def rows_of(batch: Batch, rows: slice | np.ndarray) -> Batch:

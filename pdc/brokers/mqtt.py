@@ -13,6 +13,7 @@ from protocol.formats.secrets import Login
 from protocol.transport import sockets
 from protocol.transport.address import Address
 from protocol.transport.backoff import Backoff
+from protocol.transport.tasks import stop_if_cancelled
 
 KEEPALIVE = 10
 """Seconds. A broker publishes the last will of a silent client after one and a half of them."""
@@ -88,10 +89,10 @@ async def stay_connected(
         try:
             async with connection:
                 opened = loop.time()
+                stop_if_cancelled()
                 await use(connection)
         except aiomqtt.MqttError as error:
-            if (task := asyncio.current_task()) and task.cancelling():  # The disconnection failed too.
-                raise asyncio.CancelledError from None
+            stop_if_cancelled()
             on_failure("the connection was lost" if opened else _explain(error, address))
         finally:
             connection.discard()

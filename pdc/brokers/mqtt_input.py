@@ -18,6 +18,7 @@ from protocol.formats.description import names_in, read_config, read_record
 from protocol.formats.secrets import read_login
 from protocol.log import log
 from protocol.transport.address import Address
+from protocol.transport.tasks import stop_if_cancelled
 
 _PREFERRED = {"c37118": "c37118", "frame": "frame", "pmu": "pmu/+"}
 _MAX_TOPICS = 65536
@@ -98,6 +99,7 @@ class MqttReader:
         prefix, messages, topic = self._prefix, Messages(), self._topic or "frame"
         self.reason = f"nothing is published under {prefix}/; check the prefix, and that this login may read it"
         await connection.subscribe([(f"{prefix}/{name}", 1) for name in ("config", "status", topic)])
+        stop_if_cancelled()
         async for message in connection.messages:
             name, payload = message.topic.value[len(prefix) + 1 :], message.payload
             if name == "status":
@@ -114,3 +116,4 @@ class MqttReader:
                     await connection.unsubscribe(f"{prefix}/{topic}")
                     topic = messages.offered[0]
                     await connection.subscribe(f"{prefix}/{topic}", 1)
+                    stop_if_cancelled()

@@ -14,7 +14,7 @@ from pdc.brokers.mqtt import Connection, stay_connected
 from pdc.brokers.outbox import Outbox
 from pdc.events import MAX_EVENTS, Event
 from pdc.workers.parent import Parent
-from pdc.workers.pipe import Counters, Streams
+from pdc.workers.pipe import Streams
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.formats.description import describe_config
@@ -22,7 +22,7 @@ from protocol.formats.record import RecordFormat, record
 from protocol.formats.secrets import Login
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.tasks import background, first_of
+from protocol.transport.tasks import background, first_of, stop_if_cancelled
 
 OFFLINE = b'{"online": false, "sources": []}'
 STATUS_INTERVAL = 2.0
@@ -97,11 +97,6 @@ class Publisher:
     def failed(self, reason: str) -> None:
         log.warning("%s is down: %s; trying again", self._name, reason)
 
-    async def count(self) -> None:
-        while True:
-            self._parent.pipe.send(Counters(self.outbox.figures()))
-            await asyncio.sleep(0.5)
-
     async def close(self) -> None:
         """A clean disconnection cancels the will, so it is published here."""
         self._closing = True
@@ -132,6 +127,7 @@ class Publisher:
 
     async def _publish(self, connection: Connection) -> None:
         while True:
+            stop_if_cancelled()
             self.outbox.filled.clear()
             events = list(self._events)[:_ROUND_PMUS]
             messages = [Message("event", orjson.dumps(event.record())) for event in events]
@@ -168,7 +164,7 @@ class Publisher:
 async def running(parent: Parent, address: Address, login: Login) -> AsyncIterator[None]:
     publisher = Publisher(parent, address)
     connecting = stay_connected(address, login, publisher.use, publisher.failed, publisher.will)
-    async with background(connecting), background(publisher.count()):
+    async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
         try:
             yield
         finally:

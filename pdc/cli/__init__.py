@@ -2,19 +2,23 @@
 
 from pdc.cli.decode import decode
 from pdc.cli.demo import demo
+from pdc.cli.export import export
 from pdc.cli.modes import modes
 from pdc.cli.probe import probe
+from pdc.cli.replay import replay
 from pdc.cli.run import run
 from pdc.cli.status import status
 from pdc.cli.subscribe import subscribe
 from protocol.console import new_app
 
 app = new_app(
-    "Concentrate IEEE C37.118 synchrophasor streams, subscribe to them, and decode captures.",
+    "Concentrate IEEE C37.118 synchrophasor streams, subscribe to them, archive them, and decode captures.",
     demo,
     run,
     subscribe,
     decode,
+    export,
+    replay,
     probe,
     status,
     modes,

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from protocol.formats.styles import FrameStyle, ReportStyle
 
@@ -23,3 +23,6 @@ PmuChoice = Annotated[
 ChannelChoice = Annotated[
     list[str] | None, Option(metavar="NAME", help="Only these channels: V1, 'I*' or 7/VA; may be repeated.")
 ]
+ArchiveFolder = Annotated[Path, Argument(metavar="ARCHIVE", help="The folder that `pdc run --archive` was given.")]
+Start = Annotated[str | None, Option(metavar="TIME", help="From this time on: 2026-01-31T12:00:00Z, or Unix seconds.")]
+End = Annotated[str | None, Option(metavar="TIME", help="Up to this time, which is left out.")]

@@ -27,6 +27,7 @@ def run(
     http: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Serve the dashboard, metrics and `pdc status`.")
     ] = None,
+    archive: Annotated[Path | None, Option(metavar="DIR", help="Keep every frame in this folder.")] = None,
     duration: Duration = None,
 ) -> None:
     """Run the concentrator. It aligns the sources by UTC and republishes them. SIGHUP reloads the settings."""
@@ -38,7 +39,15 @@ def run(
     from pdc.settings import load_concentration
     from pdc.warmup import warm_concentrator
 
-    load = partial(load_concentration, file, connect=connect, serve=serve, wait=wait, http=http)
+    load = partial(
+        load_concentration,
+        file,
+        connect=connect,
+        serve=serve,
+        wait=wait,
+        http=http,
+        archive=archive and archive.absolute(),
+    )
     settings = load()
     runner.raise_file_limit(len(settings.input))
     with runner.compiling():

@@ -168,6 +168,9 @@ class Roster(Sink):
                 log.warning("%s is lost: %s", source, link.reason)
 
     def failed(self, address: Address, reason: str) -> None:
+        if address.broker:
+            log.warning("%s is down: %s; trying again", address, reason)
+            return
         source = self._source(address, address.ids[0])
         if not source.settings.backup:
             log.warning("%s is down: %s; trying again", source, reason)

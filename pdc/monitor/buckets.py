@@ -6,14 +6,16 @@ import numpy as np
 
 from protocol.kernels import Integers
 
-_ROUNDING = 10_000  # nanoseconds; a stamp rounded to the microsecond may fall just before its bucket
+SUMMARY_STEP = 2 * 10**9
+"""Nanoseconds in one bucket of an archive's summaries. It is part of the archive's format."""
+ROUNDING = 10_000  # nanoseconds; a stamp rounded to the microsecond may fall just before its bucket
 
 
 class Buckets:
     """``start`` and ``step`` are nanoseconds. With ``circular``, values are degrees and the mean goes round."""
 
     def __init__(self, start: int, step: float, count: int, signals: int, *, circular: bool = False) -> None:
-        self.start = start - _ROUNDING
+        self.start = start - ROUNDING
         self.end = self.start + round(step * count)
         self.step = step
         self._circular = circular

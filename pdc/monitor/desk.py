@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from pdc.batches.slots import SlotDecoder
@@ -14,9 +15,10 @@ from protocol.c37118.decoder import Batch
 
 
 class Desk:
-    def __init__(self, parent: Parent, monitor: Monitor) -> None:
+    def __init__(self, parent: Parent, monitor: Monitor, archive: Path | None) -> None:
         self.parent = parent
         self.monitor = monitor
+        self.archive = archive
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
         self.active: dict[tuple[str, str], Event] = {}
         self.listeners: set[Callable[[Batch], None]] = set()

@@ -3,6 +3,7 @@
 import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 
 from pdc.monitor.desk import Desk
 from pdc.monitor.monitor import Monitor
@@ -16,8 +17,10 @@ _NICENESS = 5  # On a busy machine the streams come first.
 
 
 @asynccontextmanager
-async def running(parent: Parent, settings: Monitoring, web: tuple[int, Access] | None) -> AsyncIterator[None]:
-    desk = Desk(parent, Monitor(settings, keep_history=web is not None))
+async def running(
+    parent: Parent, settings: Monitoring, web: tuple[int, Access] | None, archive: Path | None
+) -> AsyncIterator[None]:
+    desk = Desk(parent, Monitor(settings, keep_history=web is not None), archive)
     async with AsyncExitStack() as stack:
         if settings.modes.enabled:
             oscillations = Oscillations(settings.modes, parent)

@@ -27,7 +27,7 @@ class Signal(NamedTuple):
     """How many channels of this name come before it."""
 
 
-def pmu_keys_of(ids: Iterable[int]) -> list[str]:
+def pmu_keys_of(ids: Iterable[object]) -> list[str]:
     return [f"{idcode}.{turn + 1}" if turn else str(idcode) for idcode, turn in numbered(ids)]
 
 
@@ -52,9 +52,9 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
 
 
 class Signals:
-    def __init__(self, config: StreamConfig) -> None:
+    def __init__(self, config: StreamConfig, keys: list[str] | None = None) -> None:
         self.config = config
-        self.pmus = dict(zip(pmu_keys_of(pmu.idcode for pmu in config.pmus), config.pmus, strict=True))
+        self.pmus = dict(zip(pmu_keys_of(keys or [pmu.idcode for pmu in config.pmus]), config.pmus, strict=True))
         self.names = [Signal(key, quantity) for quantity in QUANTITIES[:2] for key in self.pmus]
         for quantity in QUANTITIES[2:4]:
             self.names += [each for key, pmu in self.pmus.items() for each in phasor_signals(key, pmu, quantity)]

@@ -2,21 +2,22 @@
 
 import asyncio
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import time
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 from aiohttp import web
 
 from pdc.batches.choice import Choice, selects
-from pdc.monitor.buckets import Buckets
+from pdc.monitor.buckets import ROUNDING, SUMMARY_STEP
 from pdc.monitor.desk import Desk
-from pdc.monitor.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals, wrapped
+from pdc.monitor.question import Question
+from pdc.monitor.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
 from pdc.web.query import Query, as_json
 from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError
-from protocol.kernels import Doubles, Integers, Singles
+from protocol.kernels import Integers, Singles
 
 MAX_SERIES = 100
 MAX_POINTS = 10_000
@@ -24,71 +25,91 @@ MAX_WAITING = 50
 
 _PARAMETERS = ("quantity", "pmus", "channels", "unit", "reference", "relative", "fleet")
 _SPAN = ("start", "end", "seconds", "step", "points")
+_LONG = 600 * SECOND  # Beyond it, buckets are made to suit the archive's summaries.
 _UNITS = {"frequency": "Hz", "rocof": "Hz/s", "angle": "deg", "value": ""}
 
 Part = tuple[Signals, Integers, Singles]
 
 
-@dataclass
-class Question:
-    names: list[Signal]
-    scales: Doubles
-    """What each is divided by."""
-    reference: Signal | None
-    start: int
-    step: float
-    count: int
-
-    def buckets(self, signals: int) -> Buckets:
-        circular = any(name.quantity == "angle" for name in self.names)
-        return Buckets(self.start, self.step, self.count, signals, circular=circular)
-
-
 class History:
+    """What is in memory comes from there, and what is older from the archive."""
+
     def __init__(self, desk: Desk) -> None:
         self._desk = desk
         self._turn = asyncio.Semaphore(2)
         self._waiting = 0
 
     async def answer(self, request: web.Request) -> web.Response:
-        query, monitor = Query(request, _PARAMETERS + _SPAN), self._desk.monitor
-        signals, span = monitor.signals, monitor.recent.span
-        if not (signals and span):
-            return as_json({"start": None, "step": None, "series": []})
+        query = Query(request, _PARAMETERS + _SPAN)
         if self._waiting >= MAX_WAITING:
             raise web.HTTPServiceUnavailable(text=f"{MAX_WAITING} queries are waiting, which is the limit\n")
-        question = self._question(query, signals, span[1], _chosen(query, signals, query.items("pmus")))
-        if len(question.names) > MAX_SERIES:
-            raise InputError(f"{len(question.names):,} signals are over the limit of {MAX_SERIES}: choose with pmus")
-        everyone = (
-            self._question(query, signals, span[1], _chosen(query, signals, None)) if query.flag("fleet") else None
-        )
-        buckets = question.buckets(len(question.names))
-        parts = list(monitor.recent.between(buckets.start, buckets.end))
-
-        def work() -> dict[str, Any]:
-            for time, values in _values(question, parts):
-                buckets.add(time, values)
-            series = zip(question.names, buckets.results(question.scales), strict=True)
-            report = {"start": question.start / SECOND, "step": question.step / SECOND}
-            described = [_describe(name, signals, query.flag("relative")) | figures for name, figures in series]
-            return report | {"series": described} | ({"fleet": _envelope(everyone, parts)} if everyone else {})
-
         self._waiting += 1
         try:
             async with self._turn:
-                return as_json(await asyncio.to_thread(work))
+                return as_json(await self._report(query))
         finally:
             self._waiting -= 1
 
-    def _question(self, query: Query, signals: Signals, newest: int, names: list[Signal]) -> Question:
-        levels, reference = self._desk.monitor.levels, None
+    async def _report(self, query: Query) -> dict[str, Any]:
+        monitor, folder = self._desk.monitor, self._desk.archive
+        signals, held = monitor.signals, monitor.recent.span
+        period = SECOND / per_second(signals.config.rate) if signals else SECOND / 60
+        span = start, step, count = _span(query, held[1] if held else time.time_ns(), period)
+        end = start + round(step * count)
+        # The two meet where one of the archive's summaries ends. Memory has the newest, which may not be synced.
+        seam = -(-held[0] // SUMMARY_STEP) * SUMMARY_STEP if held else end
+        seam = held[0] if held and seam > held[1] else seam
+        with ExitStack() as stack:
+            archive = None
+            if folder and start < seam:
+                from pdc.archive.reader import Archive
+
+                archive = await asyncio.to_thread(
+                    stack.enter_context, Archive(folder, start - ROUNDING, min(seam, end) - ROUNDING)
+                )
+                if archive.pieces and not (signals and _has_any(signals, query.items("pmus"))):
+                    signals = Signals(archive.config())
+            if not signals:
+                return {"start": start / SECOND, "step": step / SECOND, "series": []}
+            question = self._question(query, signals, span, query.items("pmus"))
+            if len(question.names) > MAX_SERIES:
+                raise InputError(
+                    f"{len(question.names):,} signals are over the limit of {MAX_SERIES}: choose with pmus"
+                )
+            everyone = self._question(query, signals, span, None) if query.flag("fleet") else None
+            buckets = question.buckets(len(question.names))
+            parts = list(monitor.recent.between(seam - ROUNDING if archive else buckets.start, buckets.end))
+
+            def work() -> dict[str, Any]:
+                report: dict[str, Any] = {"start": start / SECOND, "step": step / SECOND}
+                if archive:
+                    from pdc.archive.charts import fill
+
+                    report["sampled"] = fill(archive, question, signals, buckets)
+                for own, times, table in parts:
+                    buckets.add(times, question.values(own, table))
+                series = zip(question.names, buckets.results(question.scales), strict=True)
+                report["series"] = [_describe(name, signals, query.flag("relative")) | each for name, each in series]
+                return report | ({"fleet": _envelope(everyone, parts)} if everyone else {})
+
+            return await asyncio.to_thread(work)
+
+    def _question(
+        self, query: Query, signals: Signals, span: tuple[int, float, int], pmus: list[str] | None
+    ) -> Question:
+        levels, names, reference = self._desk.monitor.levels, _chosen(query, signals, pmus), None
         if key := query.text("reference"):
             if key not in signals.voltages or query.word("quantity", QUANTITIES) != "angle":
                 raise InputError(f"a reference is for angles, and is the id of a PMU with a voltage; not {key!r}")
             reference = signals.voltages[key]._replace(quantity="angle")
-        scales = levels.at(levels.find(names)) if levels and query.flag("relative") else np.ones(len(names))
-        return Question(names, scales, reference, *_span(query, newest, SECOND / per_second(signals.config.rate)))
+        scales = np.ones(len(names))
+        if query.flag("relative"):
+            scales = levels.at(levels.find(names)) if levels else scales * np.nan
+        return Question(names, scales, reference, *span)
+
+
+def _has_any(signals: Signals, pmus: list[str] | None) -> bool:
+    return not pmus or pmus[0] in signals.pmus or any(map(Choice(pmus).has, signals.config.pmus))
 
 
 def _span(query: Query, newest: int, period: float) -> tuple[int, float, int]:
@@ -103,6 +124,9 @@ def _span(query: Query, newest: int, period: float) -> tuple[int, float, int]:
     # By default a bucket is a whole number of frames, so that each holds as many.
     points = query.number("points", 1, MAX_POINTS) or 1000
     width = step * SECOND if step else period * max(math.ceil((end - start) / points / period - 1e-3), 1)
+    if end - start > _LONG and width > SUMMARY_STEP / 2 and not step:
+        width = math.ceil(width / SUMMARY_STEP) * SUMMARY_STEP
+        start -= start % SUMMARY_STEP
     count = max(math.ceil((end - start) / width - 1e-3), 1)
     if count > MAX_POINTS:
         raise InputError(f"{count:,} points are over the limit of {MAX_POINTS:,}: lengthen the step")
@@ -142,20 +166,11 @@ def _describe(name: Signal, signals: Signals, relative: bool) -> dict[str, Any]:
     return {"key": name.pmu, "id": pmu.idcode, "station": pmu.station, "channel": name.channel, "unit": unit}
 
 
-def _values(question: Question, parts: list[Part]) -> Iterator[tuple[Integers, np.ndarray]]:
-    known, columns = None, np.zeros(0, np.int64)
-    for signals, time, table in parts:
-        if signals is not known:
-            known, columns = signals, signals.find(question.names)
-        values = table[:, columns]
-        yield time, wrapped(values - table[:, signals.find([question.reference])]) if question.reference else values
-
-
 def _envelope(question: Question, parts: list[Part]) -> dict[str, np.ndarray]:
     """The least and the greatest of the whole fleet, so that no PMU's excursion hides behind the choice."""
     buckets = question.buckets(2)
-    for time, values in _values(question, parts) if question.names else ():
-        scaled = values / question.scales.astype(np.float32)
-        buckets.add(time, np.stack([np.fmin.reduce(scaled, axis=1), np.fmax.reduce(scaled, axis=1)], axis=1))
+    for signals, times, table in parts if question.names else ():
+        scaled = question.values(signals, table) / question.scales.astype(np.float32)
+        buckets.add(times, np.stack([np.fmin.reduce(scaled, axis=1), np.fmax.reduce(scaled, axis=1)], axis=1))
     low, high = buckets.results()
     return {"min": low["min"], "max": high["max"]}

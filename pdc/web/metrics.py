@@ -82,7 +82,9 @@ def exposition(status: Json, desk: Desk) -> bytes:
         ({"output": each["url"], "number": number}, with_delay(each))
         for number, each in enumerate(status["outputs"], 1)
     ]
-    kinds = Counter(dict.fromkeys(("frequency", "rocof", "voltage", "angle", "trigger", "source", "oscillation"), 0))
+    kinds = Counter(
+        dict.fromkeys(("frequency", "rocof", "voltage", "angle", "trigger", "source", "oscillation", "archive"), 0)
+    )
     kinds.update(kind for kind, _ in desk.active)
     metrics = [
         *_metrics("", _OVERALL, [({}, status)]),

@@ -40,7 +40,8 @@ async def modes(desk: Desk, request: web.Request) -> web.Response:
 
 async def fleet(desk: Desk, request: web.Request) -> web.Response:
     key, report = Query(request, ("pmu",)).text("pmu"), await desk.parent.status()
-    described = describe_fleet(desk.monitor, report) | {"age": round(time.monotonic() - desk.heard, 3)}
+    described = describe_fleet(desk.monitor, report)
+    described |= {"age": round(time.monotonic() - desk.heard, 3), "archive": desk.archive is not None}
     return as_json(described | {"pmu": describe_pmu(desk.monitor, report, key)} if key else described)
 
 

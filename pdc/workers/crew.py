@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
+from pdc.archive.feeds import Feeds
+from pdc.archive.folder import Folder, Retention
 from pdc.concentrator import Concentrator
 from pdc.events import MAX_EVENTS, Event
 from pdc.inputs.outages import Outages
@@ -19,13 +21,15 @@ from pdc.status import Snapshot
 from pdc.web.access import Access
 from pdc.workers.pipe import AskStatus, Counters, Events, Job, ModeReport
 from pdc.workers.worker import Worker
-from protocol.formats.secrets import read_login
+from protocol.errors import require
+from protocol.formats.secrets import Login, read_login
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address
 
-MONITOR = "the monitor"
-_PUBLISHERS = {"mqtt": "pdc.brokers.mqtt_output", "mqtts": "pdc.brokers.mqtt_output"}
+MONITOR, ARCHIVE = "the monitor", "the archive"
+_PUBLISHERS = {"mqtt": "pdc.brokers.mqtt_output", "mqtts": "pdc.brokers.mqtt_output", "nats": "pdc.brokers.nats_output"}
+_COMPACTION_GRACE = 60.0
 
 
 class Order(NamedTuple):
@@ -45,11 +49,17 @@ class Crew:
         self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
         self._outages = Outages(pdc.store)
         self._whole: AlignedOutput | None = None
+        self._feeds = Feeds(pdc, lambda *slot: self._workers[ARCHIVE].send_slot(*slot))
         self._web: tuple[int, ...] = ()
+        self._lock: tuple[int, ...] = ()
         self._answers: set[asyncio.Future[None]] = set()
         self._stack = ExitStack()
 
     async def __aenter__(self) -> Self:
+        if folder := self._pdc.settings.archive:
+            require("pyarrow", "archive", "an archive")
+            self._lock = (self._stack.enter_context(Folder(folder).lock()).fileno(),)
+            log.info("%s: archiving", folder)
         if address := self._pdc.settings.http:
             _access(self._pdc.settings)  # The port must not open for even a moment without its token.
             sock = self._stack.enter_context(sockets.bind(address, socket.SOCK_STREAM))
@@ -57,6 +67,12 @@ class Crew:
             log.info("%s/: serving the dashboard", replace(address, port=sock.getsockname()[1]).endpoint)
         self._pdc.on_tick = self._tick
         return self
+
+    async def start_archive(self, orders: dict[str, Order]) -> None:
+        """It comes before the sources, so that no frame waits in memory for it."""
+        if order := orders.get(ARCHIVE):
+            await (await self._start(ARCHIVE, order)).ready()
+            self._pdc.on_layout = self._feeds.update
 
     async def __aexit__(self, *_: object) -> None:
         with self._stack:
@@ -66,19 +82,26 @@ class Crew:
         """Raises whatever the user must mend, before anything changes."""
         orders = {}
         for address in settings.brokers:
-            assert address.broker
-            sockets.tls_context(address, server=False)
-            login = read_login(address.broker.credentials, address.scheme[:4].upper())
-            orders[address.endpoint] = Order(Job(_PUBLISHERS[address.scheme], (address, login)), address)
+            orders[address.endpoint] = Order(Job(_PUBLISHERS[address.scheme], (address, _login(address))), address)
+        sources = {each.url: _login(each.url) for each in settings.input if each.url.broker}
+        if settings.archive:
+            size = settings.archive_max_size and settings.archive_max_size * 2**20
+            job = Job(
+                "pdc.archive.service", (settings.archive, Retention(settings.archive_max_age, size), list(sources))
+            )
+            orders[ARCHIVE] = Order(job, files=self._lock, grace=_COMPACTION_GRACE)
         if settings.is_monitored:
             web = (self._web[0], _access(settings)) if self._web and settings.http else None
-            orders[MONITOR] = Order(Job("pdc.monitor.service", (settings.monitoring, web)), files=self._web)
+            orders[MONITOR] = Order(
+                Job("pdc.monitor.service", (settings.monitoring, web, settings.archive)), files=self._web
+            )
         return orders
 
     async def employ(self, orders: dict[str, Order]) -> None:
         """Workers whose job is unchanged run on."""
-        for output in self._pdc.aligned:
-            output.taps = []
+        for output in (*self._pdc.outputs, self._whole):
+            if isinstance(output, AlignedOutput):
+                output.taps = []
         for name, worker in self._workers.items():
             if name in orders and orders[name].job == worker.job:
                 self._feed(worker, orders[name])
@@ -91,10 +114,7 @@ class Crew:
             self._whole = None
         for name, order in orders.items():
             if name not in self._workers:
-                worker = Worker(name, order.job, self._receive, self._greet, files=order.files, grace=order.grace)
-                await worker.start()
-                self._workers[name] = worker
-                self._feed(worker, order)
+                self._feed(await self._start(name, order), order)
 
     def post(self, events: list[Event]) -> None:
         first = self._events[-1].number + 1 if self._events else 1
@@ -105,7 +125,14 @@ class Crew:
             log.log(level, "%s: %s", event.subject, event.text, extra={"topic": (event.kind, event.active)})
         self._tell_all(Events(events))
 
+    async def _start(self, name: str, order: Order) -> Worker:
+        self._workers[name] = Worker(name, order.job, self._receive, self._greet, files=order.files, grace=order.grace)
+        await self._workers[name].start()
+        return self._workers[name]
+
     def _feed(self, worker: Worker, order: Order) -> None:
+        if worker.name == ARCHIVE:
+            return
         if order.address:
             (output,) = (each for each in self._pdc.aligned if order.address in each.settings.url)
         else:
@@ -142,10 +169,20 @@ class Crew:
         asker.send(Snapshot(self._pdc, workers), always=True)
 
     def _tick(self) -> None:
-        if self._workers and (events := self._outages.changes(self._pdc.roster.sources, time.time_ns())):
+        if self._pdc.settings.is_monitored and (
+            events := self._outages.changes(self._pdc.roster.sources, time.time_ns())
+        ):
             self.post(events)
 
 
 def _access(settings: Concentration) -> Access:
     assert settings.http
     return Access.of(settings.http, settings.http_hosts, settings.http_token_file)
+
+
+def _login(address: Address) -> Login:
+    assert address.broker
+    if address.scheme == "nats":
+        require("nats", "nats", "nats://")
+    sockets.tls_context(address, server=False)
+    return read_login(address.broker.credentials, address.scheme[:4].upper())

@@ -7,7 +7,7 @@ from typing import Any
 
 from pdc.events import Event
 from pdc.status import Snapshot
-from pdc.workers.pipe import AskStatus, Events, Job, Layout, ModeReport, Pipe, Slot, Streams
+from pdc.workers.pipe import AskStatus, Counters, Events, Job, Layout, ModeReport, Pipe, Slot, Streams
 
 STATUS_TIMEOUT = 5.0
 
@@ -35,6 +35,11 @@ class Parent:
         """They come back numbered, to every worker."""
         if events:
             self.pipe.send(Events(events))
+
+    async def keep_telling(self, figures: Callable[[], dict[str, Any]]) -> None:
+        while True:
+            self.pipe.send(Counters(figures()))
+            await asyncio.sleep(0.25)
 
     async def status(self) -> dict[str, Any]:
         """Raises ``TimeoutError`` if the concentrator does not answer."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from pdc.workers.pipe import Job, Layout, Pipe, Slot, Streams
 from protocol import runner
+from protocol.errors import PhasornetError
 from protocol.formats.text import plural
 from protocol.log import log
 
@@ -49,6 +50,13 @@ class Worker:
         if self._task.done():
             started.cancel()
             self._task.result()
+
+    async def ready(self) -> None:
+        """Wait for its first figures."""
+        while not self.figures:
+            if self.restarts:
+                raise PhasornetError(f"{self.name} could not start")
+            await asyncio.sleep(0.01)
 
     async def stop(self) -> None:
         """It gets all that was sent, and time to pass that on."""

@@ -16,14 +16,23 @@ class FrameStyle(StrEnum):
     CSV = "csv"
 
 
+class ExportStyle(StrEnum):
+    TABLE = "table"
+    JSONL = "jsonl"
+    CSV = "csv"
+    PARQUET = "parquet"
+    COMTRADE = "comtrade"
+
+
 class ReportStyle(StrEnum):
     TABLE = "table"
     JSON = "json"
 
 
-S = TypeVar("S", FrameStyle, ReportStyle)
+S = TypeVar("S", FrameStyle, ExportStyle, ReportStyle)
 
 _EXTENSIONS = {".txt": "table", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".json": "json"}
+_EXTENSIONS |= {".parquet": "parquet", ".cfg": "comtrade"}
 
 
 def choose(styles: type[S], style: S | None, output: Path | None) -> S:

@@ -28,3 +28,11 @@ def parse_time(text: str) -> int:
     if not 0 <= nanoseconds <= _LAST_SECOND * 10**9:
         raise InputError(f"{text!r} is not between 1970 and 2106")
     return nanoseconds
+
+
+def parse_span(start: object, end: object) -> tuple[int | None, int | None]:
+    """Either may be None, or anything that prints as a time: text, Unix seconds, a datetime or a datetime64."""
+    first, last = (None if each is None else parse_time(str(each)) for each in (start, end))
+    if first is not None and last is not None and last <= first:
+        raise InputError("the end must be after the start")
+    return first, last

@@ -4,12 +4,12 @@ import asyncio
 import socket
 import ssl
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import AsyncExitStack, contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from weakref import WeakValueDictionary
 
 from protocol.c37118.frames import FrameType
@@ -29,8 +29,10 @@ TICK = 0.5
 
 
 class Client:
-    def __init__(self, sink: Sink) -> None:
+    def __init__(self, sink: Sink, feed: Callable[[Listener], Coroutine[Any, Any, None]] | None = None) -> None:
+        """``feed`` reads a broker's address, for ever, into a listener's links."""
         self._sink = sink
+        self._feed = feed
         self._stacks: dict[Address, AsyncExitStack] = {}
         self._diallers: set[Dialler] = set()
         self._listeners: set[Listener] = set()
@@ -72,8 +74,15 @@ class Client:
         """Start on one of ``Address.each``. What the user must mend is raised; a source that is down is not."""
         async with AsyncExitStack() as stack:
             presets, tls = self._files(address)
-            if address.listens:
-                await self._listen(Listener(address, self._sink, presets), stack)
+            if address.is_open:
+                listener = Listener(address, self._sink, presets)
+                if address.listens:
+                    await self._listen(listener, stack)
+                self._listeners.add(listener)
+                stack.callback(self._listeners.remove, listener)
+                stack.callback(listener.close)
+                if address.broker and self._feed:
+                    await stack.enter_async_context(background(self._feed(listener)))
             else:
                 data = address.data and replace(address.data, interface=address.interface)
                 port = stack.enter_context(self._using_port(data)) if data else None
@@ -114,9 +123,6 @@ class Client:
             )
             stack.callback(server.close)
             stack.callback(lambda: [connection.close() for connection in list(connections)])  # type: ignore[func-returns-value]
-        self._listeners.add(listener)
-        stack.callback(self._listeners.remove, listener)
-        stack.callback(listener.close)
         log.info("listening on %s", replace(listener.address, port=number))
 
     @contextmanager

@@ -71,6 +71,10 @@ class Sink:
     async def lull(self) -> None:
         """Return at a good moment for the links to be checked."""
 
+    def has_room(self, address: Address) -> bool:
+        """Whether to read on. Only a broker can be kept waiting."""
+        return True
+
     def tick(self) -> None:
         """Called just before the links are checked for silence."""
 

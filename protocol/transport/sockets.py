@@ -11,7 +11,7 @@ from functools import cache
 from ipaddress import ip_address
 from typing import Any
 
-from protocol.errors import InputError, NetworkError, describe
+from protocol.errors import InputError, NetworkError, describe, require
 from protocol.transport.address import Address
 
 CONNECT_TIMEOUT = 5.0
@@ -125,10 +125,9 @@ def tls_context(address: Address, *, server: bool) -> ssl.SSLContext | None:
 
 @cache
 def serial_library() -> Any:
-    try:
-        import serial_asyncio_fast
-    except ImportError:
-        raise InputError("serial:// needs an extra: in phasornet's folder, run  pip install '.[serial]'") from None
+    require("serial_asyncio_fast", "serial", "serial://")
+    import serial_asyncio_fast
+
     return serial_asyncio_fast
 
 

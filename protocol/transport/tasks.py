@@ -48,3 +48,9 @@ async def first_of(*works: Coroutine[Any, Any, object]) -> None:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
     done.pop().result()
+
+
+def stop_if_cancelled() -> None:
+    """For loops around a library. Python 3.11's ``wait_for`` loses a cancellation that comes with its result."""
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError

@@ -1,9 +1,10 @@
 """Other people's servers and clients, on loopback."""
 
+import json
 import os
 import socket
 import subprocess
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 
 from tests.kit.peers import free_port
 from tests.kit.processes import program, wait_for
@@ -83,3 +84,24 @@ class Mosquitto(Outsider):
 def as_this_user():
     """Started by root, Mosquitto would become a user who cannot read the test's files."""
     return "user root\n" if os.geteuid() == 0 else ""
+
+
+class Nats(Outsider):
+    def __init__(self, folder, *flags):
+        folder.mkdir(exist_ok=True)
+        port = free_port()
+        super().__init__(
+            ["nats-server", "-a", "127.0.0.1", "-p", port, "-js", "-sd", folder, *flags], folder / "log", port
+        )
+        self.url = f"nats://127.0.0.1:{port}"
+
+
+def ask_jetstream(port, subject, body=b""):
+    """A request to its API, in NATS's own text protocol."""
+    with socket.create_connection(("127.0.0.1", port), 2) as sock, sock.makefile("rb") as lines, suppress(TimeoutError):
+        sock.sendall(
+            b'CONNECT {"verbose":false}\r\nSUB answer 1\r\nPUB $JS.API.%b answer %d\r\n%b\r\n'
+            % (subject.encode(), len(body), body)
+        )
+        return next(json.loads(lines.readline()) for line in lines if line.startswith(b"MSG"))
+    return {}

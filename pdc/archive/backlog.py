@@ -1,0 +1,57 @@
+"""Record NATS sources, from wherever the archive left off."""
+
+import asyncio
+from dataclasses import replace
+
+from pdc.archive.journal import Entry
+from pdc.archive.recorder import Recorder
+from pdc.brokers.nats_input import MAX_UNACKNOWLEDGED, Delivery, NatsReader
+from protocol.c37118.config import StreamConfig
+from protocol.log import log
+from protocol.transport.address import Address
+from protocol.transport.tasks import first_of
+
+
+class _Source:
+    def __init__(self, address: Address, recorder: Recorder, archive_id: str) -> None:
+        assert address.broker
+        self.origin = address.broker.topic
+        name, position = address.broker.durable or f"archive-{archive_id}", recorder.positions.get(self.origin, 0)
+        self.reader = NatsReader(address, self._record, durable=name, position=position, acknowledge=False)
+        self._address = address
+        self._recorder = recorder
+        self._configs: dict[int, tuple[StreamConfig, StreamConfig]] = {}
+        self._count = 0
+
+    async def run(self) -> None:
+        await self.reader.run(
+            lambda reason: log.warning("%s is down for the archive: %s; trying again", self._address, reason)
+        )
+
+    async def _record(self, delivery: Delivery) -> None:
+        recorder, config = self._recorder, delivery.config
+        while recorder.is_full:  # The broker keeps it meanwhile.
+            await asyncio.sleep(0.1)
+        if self._configs.get(config.idcode, (None,))[0] is not config:
+            remap = dict(self._address.remap)
+            pmus = tuple(replace(pmu, idcode=remap.get(pmu.idcode, pmu.idcode)) for pmu in config.pmus)
+            self._configs[config.idcode] = config, replace(config, pmus=pmus)
+            recorder.stations.learn(self.origin, [self._configs[config.idcode][1]])
+        recorder.add([Entry(self.origin, self._configs[config.idcode][1], delivery.frame)])
+        self._count += 1
+        if self._count % (MAX_UNACKNOWLEDGED // 2) == 0:  # A backlog would otherwise come at one window a sync.
+            recorder.hurry.set()
+
+
+async def follow(addresses: list[Address], recorder: Recorder, archive_id: str) -> None:
+    sources = [_Source(address, recorder, archive_id) for address in addresses]
+
+    def note_positions() -> None:
+        recorder.positions |= {source.origin: source.reader.position or 0 for source in sources}
+
+    async def acknowledge(positions: dict[str, int]) -> None:
+        for source in sources:
+            await source.reader.acknowledge(positions[source.origin])
+
+    recorder.before_sync, recorder.after_sync = note_positions, acknowledge
+    await first_of(*(source.run() for source in sources))

@@ -1,0 +1,81 @@
+"""Turn a closed journal into segments, and apply the retention.
+
+The journal goes only after all its segments are in place, and their names depend only on what it
+holds. So a compaction that is cut short is simply done again, and until then readers use the journal.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from itertools import groupby
+from pathlib import Path
+
+from pdc.archive import pieces, summaries
+from pdc.archive.folder import Folder, sync
+from pdc.archive.journal import HOUR, JournalReader
+from pdc.archive.parquet import SegmentWriter
+from pdc.archive.pieces import Piece
+from protocol.c37118.slots import SECOND
+
+POSITIONS = "_positions.json"
+
+
+def compact(folder: Folder, serial: int, check: Callable[[], None] = lambda: None) -> str:
+    """Returns what was damaged, or nothing. ``check`` is called often, and may raise to give up."""
+    with closing(JournalReader(folder.journal(serial))) as journal:
+        found = sorted(journal.pieces(), key=lambda piece: piece.first // HOUR)
+        written = {_write(folder, serial, list(group), check) for _, group in groupby(found, lambda p: p.first // HOUR)}
+    if found and journal.damage:  # An earlier attempt may have read more of it, and so used other names.
+        for segment in folder.segments(found[0].first - HOUR, found[-1].last + HOUR):
+            if segment.serial == serial and segment.path not in written:
+                folder.set_aside(segment.path, "its journal was damaged while it was being compacted")
+    if journal.positions:
+        folder.write_note(POSITIONS, folder.read_note(POSITIONS) | journal.positions)
+    problem = ""
+    if journal.damage:
+        problem = folder.set_aside(journal.path, f"{journal.damage:,} bytes cannot be read, and the rest is kept")
+    else:
+        journal.path.unlink()
+    sync(folder.journals)
+    return problem
+
+
+def _write(folder: Folder, serial: int, group: list[Piece], check: Callable[[], None]) -> Path:
+    path = folder.segment(min(piece.first for piece in group), max(piece.last for piece in group), serial)
+    staged, staged_summary = folder.staging / "segment", folder.staging / "summary"
+    try:
+        with closing(SegmentWriter(staged)) as writer, staged_summary.open("wb") as summary:
+            for piece in group:
+                series, table = pieces.series_of(piece.config), piece.load(None)
+                writer.add(
+                    series, table, pieces.describe(piece) | {"summary": summaries.write(summary, series, table)}, check
+                )
+                del table  # Otherwise two would be held at once.
+            summaries.write_index(summary, writer.entries)
+        folder.commit(staged_summary, folder.summary_of(path))
+        folder.commit(staged, path)
+    finally:
+        staged.unlink(missing_ok=True)
+        staged_summary.unlink(missing_ok=True)
+    return path
+
+
+def retain(folder: Folder, max_age: float | None, max_bytes: float | None) -> None:
+    """Delete the oldest segments. Age counts from when they were recorded, whatever their frames' clocks said."""
+    if max_age is None and max_bytes is None:
+        return
+    waiting, sizes = folder.serials(), {}
+    for segment in folder.segments(0, 2**63):
+        with suppress(FileNotFoundError):
+            summary, stat = folder.summary_of(segment.path), segment.path.stat()
+            sizes[segment] = stat.st_size + (summary.stat().st_size if summary.exists() else 0)
+    total = sum(sizes.values()) + sum(folder.journal(serial).stat().st_size for serial in waiting)
+    for segment in sorted(sizes, key=lambda each: each.serial):
+        recorded = segment.serial + segment.last - segment.first
+        too_old = max_age is not None and time.time_ns() - recorded > max_age * SECOND
+        if segment.serial not in waiting and (too_old or (max_bytes is not None and total > max_bytes)):
+            total -= sizes[segment]
+            for path in (folder.summary_of(segment.path), segment.path):
+                path.unlink(missing_ok=True)
+                with suppress(OSError):
+                    path.parent.rmdir()

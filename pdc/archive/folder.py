@@ -1,0 +1,171 @@
+"""Where things are in an archive. All but the Parquet begins with ``_``, which pandas and pyarrow pass over."""
+
+import json
+import os
+import re
+import secrets
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from protocol.c37118.slots import SECOND
+from protocol.errors import InputError, describe
+from protocol.log import log
+
+FORMAT = 1
+DAY = 86400 * SECOND
+_MARKER = "_archive.json"
+_LOCK_PATIENCE = 3.0  # The workers of a PDC that was killed take a moment to follow it.
+_SEGMENT = re.compile(r"([0-9]{6}\.[0-9]{6})-([0-9]{6}\.[0-9]{6})-([0-9]{20})\.parquet")
+
+
+class Damaged(Exception):
+    """A file's contents are not what was written."""
+
+
+class Retention(NamedTuple):
+    max_age: float | None = None
+    max_bytes: float | None = None
+
+
+class Segment(NamedTuple):
+    """A Parquet file, known from its name."""
+
+    path: Path
+    first: int
+    last: int
+    serial: int
+    """Of the journal that it came from: the host's time, in nanoseconds, when that began."""
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.journals, self.staging, self.damaged = path / "_journal", path / "_staging", path / "_damaged"
+
+    @staticmethod
+    def is_archive(path: Path) -> bool:
+        return (path / _MARKER).exists() or (path / "_journal").is_dir() or any(path.glob("date=*/*.parquet"))
+
+    def check(self) -> dict[str, Any]:
+        """Each file carries its format too, so an archive that has lost its marker still opens."""
+        if not self.is_archive(self.path):
+            cause = "is not a phasornet archive" if self.path.exists() else "does not exist"
+            raise InputError(f"{self.path} {cause}; give the folder that `pdc run --archive` was given")
+        marker = self.read_note(_MARKER)
+        check_format(marker.get("format", FORMAT), self.path)
+        return marker
+
+    def lock(self) -> BinaryIO:
+        """Make the archive if need be, and keep other writers out for as long as the result is open."""
+        import fcntl
+
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if not self.is_archive(self.path) and any(
+                p.name[0] not in "._" and p.name != "lost+found" for p in self.path.iterdir()
+            ):
+                raise InputError(f"{self.path} has other files in it; give an empty folder, or an archive")
+            file, deadline = (self.path / "_lock").open("ab"), time.monotonic() + _LOCK_PATIENCE
+            while True:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    if time.monotonic() > deadline:
+                        file.close()
+                        raise InputError(f"another PDC is writing to {self.path}; each needs its own folder") from None
+                    time.sleep(0.05)
+            self.journals.mkdir(exist_ok=True)
+            self.staging.mkdir(exist_ok=True)
+            if "id" not in self.check():
+                self.write_note(_MARKER, {"format": FORMAT, "id": secrets.token_hex(6)})
+        except OSError as error:
+            raise InputError(f"cannot write an archive in {self.path}: {describe(error)}") from None
+        return file
+
+    def read_note(self, name: str) -> dict[str, Any]:
+        try:
+            note = json.loads((self.path / name).read_bytes())
+            if isinstance(note, dict):
+                return note
+        except FileNotFoundError:
+            return {}
+        except OSError as error:
+            raise InputError(f"cannot read {self.path / name}: {describe(error)}") from None
+        except ValueError:
+            pass
+        self.set_aside(self.path / name, "it is not the JSON that was written")
+        return {}
+
+    def write_note(self, name: str, note: dict[str, Any]) -> None:
+        (staged := self.staging / name).write_text(json.dumps(note))
+        self.commit(staged, self.path / name)
+
+    def commit(self, staged: Path, path: Path) -> None:
+        """After a crash or a power cut, the file is either whole or not there."""
+        sync(staged)
+        if not path.parent.is_dir():
+            path.parent.mkdir(parents=True)
+            sync(path.parent.parent)
+        staged.replace(path)
+        sync(path.parent)
+
+    def set_aside(self, path: Path, reason: str) -> str:
+        """Returns the message that it logs."""
+        name = "_".join(path.relative_to(self.path).parts)
+        target = self.damaged / f"{name}.{secrets.token_hex(3)}.damaged"
+        try:
+            self.damaged.mkdir(exist_ok=True)
+            path.rename(target)
+            self.summary_of(path).unlink(missing_ok=True)
+            fate = f"it is now {target}"
+        except OSError as error:
+            fate = f"it could not be set aside: {describe(error)}"
+        log.warning("%s is damaged: %s; %s", path, reason, fate)
+        return f"{path} is damaged: {reason}; {fate}"
+
+    def journal(self, serial: int) -> Path:
+        return self.journals / f"{serial:020d}.journal"
+
+    def serials(self) -> list[int]:
+        return sorted(int(path.stem) for path in self.journals.glob("*.journal") if path.stem.isdecimal())
+
+    def segment(self, first: int, last: int, serial: int) -> Path:
+        (day, start), (_, end) = (
+            str(np.datetime64(each // 1000, "us")).replace(":", "").split("T") for each in (first, last)
+        )
+        return self.path / f"date={day}" / f"{start}-{end}-{serial:020d}.parquet"
+
+    def summary_of(self, segment: Path) -> Path:
+        return self.path / "_summaries" / segment.parent.name / f"{segment.stem}.summary"
+
+    def segments(self, start: int, end: int) -> Iterator[Segment]:
+        """Those with a frame from ``start`` up to ``end``. Only the days that are asked for are listed."""
+        for day in sorted(self.path.glob("date=[0-9][0-9][0-9][0-9]-[01][0-9]-[0-3][0-9]")):
+            midnight = int(np.datetime64(day.name[5:], "ns").astype(np.int64))
+            for name in sorted(os.listdir(day)) if midnight < end and start < midnight + DAY else ():  # noqa: PTH208
+                if match := _SEGMENT.fullmatch(name):
+                    first, last = (midnight + _since_midnight(clock) for clock in match.groups()[:2])
+                    if first < end and start <= last + 999:
+                        yield Segment(day / name, first, last, int(match[3]))
+
+
+def _since_midnight(clock: str) -> int:
+    return (int(clock[:2]) * 3600 + int(clock[2:4]) * 60 + int(clock[4:6])) * SECOND + int(clock[7:]) * 1000
+
+
+def check_format(version: object, path: Path) -> None:
+    if version != FORMAT:
+        raise InputError(f"{path} is in format {version}, and this phasornet reads format {FORMAT}: upgrade it")
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

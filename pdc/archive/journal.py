@@ -1,0 +1,212 @@
+"""The journal: records of C37.118 data frames, each whole or not there.
+
+A record is a head, an index in JSON, and the frames. The head is ``PNJ``, the format, the sizes of
+the index and the frames, the CRC-32 of each, and the CRC-32 of the head so far, all big-endian.
+"""
+
+import mmap
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from pdc.archive import pieces
+from pdc.archive.folder import FORMAT, Damaged, check_format, sync
+from pdc.archive.pieces import Piece, Table
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Decoder
+from protocol.c37118.slots import SECOND
+from protocol.kernels import Integers
+
+HOUR = 3600 * SECOND
+_MAGIC = b"PNJ"
+_HEAD = struct.Struct(">3sBIIII")
+_HEAD_SIZE = _HEAD.size + 4
+_REPEAT = 64  # A piece is described in its first two records and in one of so many, so that damage costs little.
+
+
+class Entry(NamedTuple):
+    """A checked data frame, on its way to the disk."""
+
+    origin: str
+    config: StreamConfig
+    frame: bytes | memoryview
+
+    @property
+    def time(self) -> int:
+        fraction = int.from_bytes(self.frame[11:14]) * (SECOND / self.config.time_base)
+        return int.from_bytes(self.frame[6:10]) * SECOND + int(fraction + 0.5)
+
+
+@dataclass
+class _Run:
+    number: int
+    origin: str
+    config: StreamConfig
+    last: int
+    records: int = 0
+    packed: str = ""
+
+
+class JournalWriter:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.size = self.runs = 0
+        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+        self._runs: dict[tuple[str, int, int], _Run] = {}
+        try:
+            sync(path.parent)
+        except OSError:
+            self.close()
+            raise
+
+    def append(self, entries: list[Entry], positions: dict[str, int]) -> None:
+        """Returns once they are on the disk. After an error, the same may be given again."""
+        try:
+            record = self._record(entries, positions)
+            written = 0
+            while written < len(record):
+                written += os.pwrite(self._descriptor, memoryview(record)[written:], self.size + written)
+            os.fsync(self._descriptor)
+        except OSError:
+            self._runs.clear()
+            with suppress(OSError):
+                os.ftruncate(self._descriptor, self.size)
+            raise
+        self.size += len(record)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+    def _record(self, entries: list[Entry], positions: dict[str, int]) -> bytes:
+        blocks: dict[int, tuple[_Run, int, list[bytes | memoryview]]] = {}
+        for entry in entries:
+            origin, config, frame = entry
+            time, lane = entry.time, (origin, config.rate, config.idcode)
+            run = self._runs.get(lane)
+            if (
+                not run
+                or time <= run.last
+                or time // HOUR != run.last // HOUR
+                or (run.config is not config and run.config != config)
+            ):
+                run = self._runs[lane] = _Run(self.runs, origin, config, time)
+                self.runs += 1
+            run.last, run.config = time, config
+            blocks.setdefault(run.number, (run, time, []))[2].append(frame)
+        index: list[dict[str, Any]] = []
+        for run, first, frames in blocks.values():
+            index.append({"piece": run.number, "first": first, "last": run.last, "bytes": sum(map(len, frames))})
+            if run.records % _REPEAT == 0 or run.records == 1:
+                run.packed = run.packed or pieces.pack(run.config)
+                index[-1] |= {"origin": run.origin, "stream": run.config.idcode, "config": run.packed}
+            run.records += 1
+        text = orjson.dumps({"blocks": index, "positions": positions})
+        body = b"".join([frame for _, _, frames in blocks.values() for frame in frames])
+        head = _HEAD.pack(_MAGIC, FORMAT, len(text), len(body), zlib.crc32(text), zlib.crc32(body))
+        return b"".join([head, zlib.crc32(head).to_bytes(4), text, body])
+
+
+@dataclass
+class _Found:
+    described: dict[str, Any] | None = None
+    blocks: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
+
+
+class JournalReader:
+    """Reads what is there when it is opened. It stays readable after compaction has removed it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.damage = 0
+        """Bytes that could not be read. A last record that was cut short is no damage: it was never synced."""
+        self.positions: dict[str, int] = {}
+        self._file = path.open("rb", buffering=0)
+        self._size = os.fstat(self._file.fileno()).st_size
+
+    def close(self) -> None:
+        self._file.close()
+
+    def pieces(self, start: int = 0, end: int = 2**63) -> list[Piece]:
+        """Only the records that have frames from ``start`` up to ``end`` are read through."""
+        found: dict[int, _Found] = {}
+        for index, at, size, crc in self._records():
+            wanted = not index["blocks"] or any(b["first"] < end and start <= b["last"] for b in index["blocks"])
+            is_good = wanted and zlib.crc32(self._read(at, size)) == crc
+            self.damage += size * (wanted and not is_good)
+            self.positions |= index["positions"]
+            for block in index["blocks"]:
+                piece = found.setdefault(block["piece"], _Found())
+                piece.described = block if "config" in block else piece.described
+                piece.blocks += [(at, block)] * is_good
+                at += block["bytes"]
+        result = []
+        for piece in found.values():
+            size = sum(block["bytes"] for _, block in piece.blocks)
+            if piece.described and size:
+                config = pieces.unpack(piece.described["stream"], piece.described["config"])
+                span = piece.blocks[0][1]["first"], piece.blocks[-1][1]["last"], size // config.data_size
+                result.append(Piece(piece.described["origin"], config, *span, partial(self._load, config, piece)))
+            else:
+                self.damage += size
+        return result
+
+    def _read(self, at: int, size: int) -> bytes:
+        return os.pread(self._file.fileno(), size, at)
+
+    def _records(self) -> Iterator[tuple[dict[str, Any], int, int, int]]:
+        """Each one's index, and its frames' place, size and CRC."""
+        at = 0
+        while len(head := self._read(at, _HEAD_SIZE)) == _HEAD_SIZE and at + _HEAD_SIZE <= self._size:
+            magic, version, text_size, size, text_crc, crc = _HEAD.unpack_from(head)
+            if magic != _MAGIC or zlib.crc32(head[:-4]).to_bytes(4) != head[-4:]:
+                at = self._skip(at)
+                continue
+            check_format(version, self.path)
+            text, at = self._read(at + _HEAD_SIZE, text_size), at + _HEAD_SIZE + text_size + size
+            if at > self._size:
+                return
+            if zlib.crc32(text) == text_crc:
+                yield orjson.loads(text), at - size, size, crc
+            else:
+                self.damage += text_size + size
+
+    def _skip(self, at: int) -> int:
+        """To what may be the next head. Zeros to the end are what a power cut leaves of an unsynced record."""
+        with mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+            following = whole.find(_MAGIC, at + 1, self._size)
+            if following >= 0 or whole[at : self._size].strip(b"\0"):
+                self.damage += (self._size if following < 0 else following) - at
+        return self._size if following < 0 else following
+
+    def _load(self, config: StreamConfig, piece: _Found, rows: Integers | None) -> Table:
+        series, decoder = pieces.series_of(config), Decoder(config)
+        frames = sum(block["bytes"] for _, block in piece.blocks) // config.data_size
+        rows = np.arange(len(series)) if rows is None else rows
+        owners = np.unique(series.owners[rows])
+        table, done = pieces.empty_table(len(owners), len(rows), frames), 0
+        for raw in self._chunks(piece):
+            batch = decoder.decode(raw)
+            if len(batch.time) * config.data_size != len(raw):
+                raise Damaged("it changed while it was being read")
+            part, into = series.table(batch), slice(done, done := done + len(batch.time))
+            table.time[into], table.time_quality[into] = part.time, part.time_quality
+            table.stat[:, into], table.series[:, into] = part.stat[owners], part.series[rows]
+        return table
+
+    def _chunks(self, piece: _Found) -> Iterator[bytearray]:
+        """Blocks gathered to a size at which numpy's overhead is small and its arrays still fit the cache."""
+        chunk = bytearray()
+        for at, block in piece.blocks:
+            chunk += self._read(at, block["bytes"])
+            if len(chunk) >= 2**19 or at == piece.blocks[-1][0]:
+                yield chunk
+                chunk = bytearray()

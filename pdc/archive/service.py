@@ -1,0 +1,50 @@
+"""The archive as a worker. It records the concentrator's feeds, and reads NATS sources for itself.
+
+Live outputs have no use for a backlog, so a NATS source does not come through the aligner. The archive
+has its own durable consumer, and acknowledges a frame only when it is on the disk.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import accumulate
+from pathlib import Path
+
+from pdc.archive.folder import Folder, Retention
+from pdc.archive.journal import Entry
+from pdc.archive.recorder import Recorder
+from pdc.workers.parent import Parent
+from pdc.workers.pipe import Streams
+from protocol.transport.address import Address
+from protocol.transport.tasks import background
+
+
+@asynccontextmanager
+async def running(parent: Parent, path: Path, retention: Retention, sources: list[Address]) -> AsyncIterator[None]:
+    folder = Folder(path)
+    recorder, layouts = Recorder(folder, retention, parent.post), dict[str, tuple[Streams, float]]()
+
+    def record(feed: str, streams: Streams, slots: list[bytes]) -> None:
+        now, is_new = time.monotonic(), feed not in layouts or layouts[feed][0] is not streams
+        layouts[feed] = streams, now
+        if is_new:
+            recorder.stations.learn("", [each for own, heard in layouts.values() if now - heard < 2 for each in own])
+        starts = [0, *accumulate(stream.data_size for stream in streams)]
+        spans = list(zip(streams, starts, starts[1:], strict=False))
+        recorder.add([Entry("", stream, memoryview(slot)[start:end]) for slot in slots for stream, start, end in spans])
+
+    parent.on_slots = record
+    try:
+        async with AsyncExitStack() as stack:
+            for work in (recorder.keep_syncing(), recorder.keep_tidy(), parent.keep_telling(recorder.figures)):
+                await stack.enter_async_context(background(work))
+            if sources:
+                from pdc.archive.backlog import follow
+
+                await stack.enter_async_context(background(follow(sources, recorder, folder.check()["id"])))
+            yield
+    finally:
+        # A signal, or the death of the concentrator, calls for haste. The next start compacts what is left.
+        task = asyncio.current_task()
+        await recorder.close(compact=not (task and task.cancelling()))
