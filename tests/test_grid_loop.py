@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import pdc
 from pdc.cli import app as pdc_app
+from pdc.modes.api import read_signals
 from pmu.cli import app as pmu_app
 from tests.kit.grids import BIRDS_BUSES
 from tests.kit.processes import run
@@ -69,6 +70,16 @@ def test_offline_through_a_capture_and_its_csv(tmp_path, eigenvalues):
         word in page.read_text()
         for word in ("<h2>Fit", "<h2>Poles", "<h2>Mode shapes", f">{report['modes'][0]['frequency']:.3f}")
     )
+
+
+def test_only_the_span_that_is_asked_for_is_read_from_an_archive(tmp_path):
+    pytest.importorskip("pyarrow")
+    from tests.kit import archives
+
+    archives.write(tmp_path, archives.entries(range(archives.FIRST, archives.FIRST + 600)))
+    signals = read_signals(tmp_path, span=("2027-01-15T08:00:02Z", 1_800_000_005))
+    assert (signals.date, len(signals.slots)) == (1_800_000_002 * 10**9, 180)
+    assert len(read_signals(tmp_path, span=(2, 1_800_000_005)).slots) == 600
 
 
 def test_a_run_that_loses_synchronism_fails_and_keeps_its_rows(tmp_path):

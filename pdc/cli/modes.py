@@ -56,6 +56,6 @@ def modes(
 
     eigenvalues = api.read_reference(reference) if reference else None
     with progress(f"Reading {file.name}") as report:
-        signals = api.read_signals(file, rate, angles, encoding, dates, report)
+        signals = api.read_signals(file, rate, angles, encoding, dates, report, (start, end))
     analysis = analyse(signals, signal or (), *api.window(signals, start, end), method, order)
     write_report(analysis, summary.record(file, signals, analysis, eigenvalues), eigenvalues, style, output)

@@ -52,7 +52,7 @@ def find_modes(
     """
     angles = _angle_unit(angles)
     if isinstance(data, str | PathLike):
-        found = read_signals(Path(data), rate, angles)
+        found = read_signals(Path(data), rate, angles, span=(start, end))
     elif hasattr(data, "stations"):
         found = _from_recording(data, rate)
     else:
@@ -93,14 +93,18 @@ def read_signals(
     encoding: str | None = None,
     dates: str | None = None,
     report: Callable[[float], None] = lambda done: None,
+    span: tuple[object, object] = (None, None),
 ) -> Signals:
+    """Of an archive, only the ``span`` is read if that is in UTC. Seconds would count from its first frame."""
     if rate is not None:
         check_rate(rate)
     if _is_table(path):
         return read_table(path, rate, angles, encoding, dates, report)
     from pdc.recording import read
 
-    return _from_recording(read(path), rate)
+    in_utc = all(when is None or _instant(when) is not None for when in span)
+    start, end = span if in_utc and path.is_dir() else (None, None)
+    return _from_recording(read(path, start=start, end=end), rate)
 
 
 def read_reference(path: Path) -> Poles:
