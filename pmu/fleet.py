@@ -49,6 +49,10 @@ def warm_up(fleet: Fleet) -> None:
         from pmu.live import feed
 
         feed.warm_up(measured)
+    if any(pmu.quality.enabled for pmu in fleet.pmus):
+        from pmu.quality import service
+
+        service.warm_up()
     if sockets.BULK_IO:
         fanout.warm_up()
 

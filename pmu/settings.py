@@ -18,7 +18,7 @@ from protocol.transport.fields import Idcode, Name, OutputUrl
 DEFAULT_ADDRESS = "tcp://127.0.0.1:4712"
 MAX_PMUS = 20_000
 MAX_MEASURING = 100
-"""PMUs on ADCs or recordings. Each is computed alone, at a few percent of a core."""
+"""PMUs on ADCs or recordings. Each is computed alone, at up to a tenth of a core."""
 MAX_WORKERS = 64
 MAX_WINDOW_BYTES = 4 * 2**30
 """The samples that a fleet holds. 20,000 M class PMUs at 10 frames/s hold 2.2 GB."""

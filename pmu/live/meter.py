@@ -14,9 +14,9 @@ from pmu.settings import Pmu
 from pmu.sources.base import CHANNELS
 from pmu.sources.measured import Measured
 from pmu.timequality import GOOD_ENOUGH, time_status
-from pmu.waveforms.base import Block, Channel
+from pmu.waveforms.base import Block, Channel, joined
 from pmu.waveforms.channels import references, three_phase_sets
-from pmu.waveforms.resample import Even, Resampler
+from pmu.waveforms.resample import REACH, Even, Resampler
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.slots import slot_stamp
@@ -55,6 +55,9 @@ class Meter:
         self.config = StreamConfig(pmu.id, self.rate, (watch.describe(config) if watch else config,), TIME_BASE)
         self._encoder = Encoder([self.config])
         self._values = self._encoder.layout.new_values(1)
+        self._sample_rate, self._lead = pmu.sample_rate, estimator.lead
+        self._waiting: list[Block] = []
+        self._slot: int | None = None  # of the last report
         self._unlocked_since: int | None = None
         self._watch = watch
         self._tape = Tape(CHANNELS, 4 * pmu.sample_rate if watch else 1)
@@ -62,7 +65,16 @@ class Meter:
 
     def feed(self, block: Block) -> Iterator[tuple[int, bytes]]:
         """The slot and the data frame of each report that the block completes."""
-        block = block.of(self._columns)
+        if self._waiting and not (block.follows and block.second == self._waiting[0].second):
+            yield from self._estimate()
+        self._waiting.append(block)
+        # Estimating costs much the same for few samples as for many, so they wait until a report can be made.
+        needed = self._lead / self._sample_rate + REACH / min(block.rate, self._sample_rate)
+        if block.second * self.rate + math.floor((block.times[-1] - needed) * self.rate) != self._slot:
+            yield from self._estimate()
+
+    def _estimate(self) -> Iterator[tuple[int, bytes]]:
+        block, self._waiting = joined(self._waiting).of(self._columns), []
         for even in self._resampler.feed(block._replace(samples=(block.samples - self._offsets) * self._ratios)):
             self.time_error = even.time_error
             if self._watch:
@@ -71,6 +83,7 @@ class Meter:
             if len(reports.slots):
                 measured, values = reports.values(), self._values
                 for row, slot in enumerate(reports.slots.tolist()):
+                    self._slot = slot
                     values.stat[0], values.polar[0] = measured.stat[row], measured.polar[row]
                     values.frequency[0], values.rocof[0] = measured.frequency[row], measured.rocof[row]
                     if self._watch:

@@ -20,7 +20,7 @@ from protocol.transport.stream import Stream
 TICK = 0.02
 """Seconds between calls of ``tick``."""
 SILENCE = 0.8
-"""Seconds without samples, beyond two of the device's blocks, after which reports go out without them."""
+"""Seconds that a report may be overdue, beyond two of the device's blocks, before it goes out without values."""
 _FAR_OFF = 5.0  # seconds from the host's clock: what a PDC finds plausible
 
 
@@ -65,8 +65,9 @@ class MeterReporter:
         if not is_fast_enough(block.rate, self.pmu.nominal):
             log.warning("%s gets %.6g samples/s, and needs %d per cycle", self, block.rate, LEAST_CYCLE)
             return
-        self._quiet, self._patience = 0.0, SILENCE + 2 * min(len(block.times) / block.rate, 1)
+        self._patience = SILENCE + 1 / self._rate + 2 * min(len(block.times) / block.rate, 1)
         for slot, frame in meter.feed(block):
+            self._quiet = 0.0
             self._offset = slot * SECOND // self._rate - self._now()
             if self._advance(meter, slot, silent=False):
                 self._send(frame)
@@ -76,7 +77,7 @@ class MeterReporter:
         """Silence is counted in ticks, so that a pause of this process is not blamed on the device."""
         self._quiet += TICK
         if self._meter and self._quiet > self._patience:
-            log.warning("%s has no samples from %s, and marks its reports invalid", self, self.source.place)
+            log.warning("%s has no unbroken samples from %s, and marks its reports invalid", self, self.source.place)
             self._advance(self._meter, slot_at(self._now() + self._offset, self._rate), silent=True)
 
     def _advance(self, meter: Meter, slot: int, silent: bool) -> bool:

@@ -55,6 +55,19 @@ class Block(NamedTuple):
         )
 
 
+def joined(blocks: Sequence[Block]) -> Block:
+    """Blocks that follow each other, and count from the same second."""
+    if len(blocks) == 1:
+        return blocks[0]
+    suspect = [np.zeros(each.samples.shape, bool) if each.suspect is None else each.suspect for each in blocks]
+    return blocks[0]._replace(
+        times=np.concatenate([each.times for each in blocks]),
+        samples=np.concatenate([each.samples for each in blocks], axis=1),
+        suspect=np.concatenate(suspect, axis=1),
+        time_error=max(each.time_error for each in blocks),
+    )
+
+
 class Recording(ABC):
     """A waveform file. Opening it reads only its header, and ``blocks`` may be called more than once."""
 

@@ -2,7 +2,7 @@
 
 Each new sample is a windowed sinc over the old ones around its time, widened when the rate goes down so that it
 also stops aliases. It is centred, so it adds no delay to the time stamps. Below a third of the lower rate its
-gain is within 0.02 % of 1. Within its reach of a gap or an end, a polynomial through six samples takes over.
+gain is within 0.03 % of 1. Within its reach of a gap or an end, a polynomial through six samples takes over.
 """
 
 import math

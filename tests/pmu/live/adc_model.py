@@ -16,7 +16,7 @@ class Adc:
     """Channel 0 is a voltage and channel 1 a pulse per second, 0.1 s wide, whose edge takes ``rise`` seconds."""
 
     descriptor = -1
-    stamped = False
+    stamped = metered = False
 
     def __init__(self, rate=4800, ppm=150, jitter=0.005, normal=False, pps=False, rise=0.0, block=0.02, seed=1, **pmu):
         self.rate, self.true_rate, self.rise, self.size = rate, rate * (1 + ppm * 1e-6), rise, round(block * rate)
@@ -34,7 +34,12 @@ class Adc:
     def now(self):
         return EPOCH * 10**9 + round((self.arrival + self.host_offset) * 1e9)
 
-    def run(self, seconds, stall=0.0, lost=False):
+    def settle(self, seconds):
+        """Most of it through the timer alone, which is quicker."""
+        self.run(seconds - 0.5, metered=False)
+        return self.run(0.5)
+
+    def run(self, seconds, stall=0.0, lost=False, metered=True):
         """The reports of this stretch. Nothing arrives for its first ``stall`` seconds."""
         begin, resume = len(self.frames), self.arrival + stall
         for n in range(round(seconds * self.rate / self.size)):
@@ -49,7 +54,9 @@ class Adc:
             samples = np.array([voltage.clip(-200, 200), pulse])
             chunk = Chunk(samples, self.now(), abs(samples) >= 200, lost and not n, self.stamped)
             for block in self.timer.feed(chunk, self.host_error):
-                self.reporter.feed(block)
+                if metered:
+                    self.reporter.feed(block._replace(follows=block.follows and self.metered))
+            self.metered = metered
         return self.reports(begin)
 
     def reports(self, begin=0):
@@ -64,7 +71,7 @@ class Reports:
         blocks = [frame.pmu(1) for frame in frames]
         self.frames = frames
         self.slots = np.array([frame.slot for frame in frames])
-        self.stat = np.array([block.stat for block in blocks])
+        self.stat = np.array([block.stat for block in blocks], int)
         self.valid, self.synchronised = self.stat & 0xC000 == 0, self.stat & 0x2000 == 0
         self.frequency_error = abs(np.array([block.frequency for block in blocks]) - FREQUENCY)
         seconds = (self.slots - 60 * EPOCH) / 60

@@ -56,7 +56,7 @@ def into_fifo(path, rate, encode):
     def send(stop):
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_NONBLOCK), "wb", 0) as fifo:
             os.set_blocking(fifo.fileno(), True)
-            for first, volts in paced(rate, rate // 100, stop):
+            for first, volts in paced(rate, rate // 50, stop):
                 fifo.write(encode(first, volts))
 
     return StandIn(send)
@@ -95,7 +95,7 @@ def iio_device(root):
 def into_terminal(descriptor):
     def send(stop):
         os.write(descriptor, b"booting\r\n\x01")
-        for _, volts in paced(1000, 10, stop):
+        for _, volts in paced(1000, 20, stop):
             os.write(descriptor, b"".join(b"\xa5\x5a" + counts(row, ">i2") for row in volts.T))
 
     return StandIn(send)
@@ -139,7 +139,7 @@ def openpmu(port):
 if __name__ == "__main__":
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
         link.bind((sys.argv[1], 0))
-        for number, block in paced(4000, 40, threading.Event()):
+        for number, block in paced(4000, 80, threading.Event()):
             for n, row in enumerate(block.T, number):
                 link.send(sv_frame([(n % 4000, row)]))
             link.send(sv_frame([(0, [1, 2, 3])], stream="OTHER"))

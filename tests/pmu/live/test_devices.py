@@ -14,6 +14,8 @@ import numpy as np
 import pytest
 
 import pdc
+from pmu.fleet import warm_up
+from pmu.settings import load_fleet
 from tests.kit.peers import PATIENCE
 from tests.kit.processes import command_line, program, run
 from tests.pmu.live import stand_ins
@@ -21,6 +23,12 @@ from tests.pmu.live.stand_ins import FREQUENCY, counts
 from tests.pmu.wave_kit import cff, comtrade_files, sv_frame, three_phases, timed_pcap
 
 WIRING = "channels = [{name='VA', ratio=%g}, {name='VB', ratio=%g}, {name='VC', ratio=%g}]"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiled():
+    """For one phase and for three, before any test waits on a process."""
+    warm_up(load_fleet(source={"kind": "openpmu"}))
 
 
 def fleet(*sources):
@@ -101,8 +109,8 @@ def test_every_source_reaches_the_concentrator(processes, tmp_path):
         )
         for device in (
             stand_ins.into_terminal(master),
-            stand_ins.to_port(udp, socket.SOCK_DGRAM, 3200, 32, lambda _, volts: counts(volts, "<i4")),
-            stand_ins.to_port(tcp, socket.SOCK_STREAM, 2000, 20, lambda _, volts: counts(volts, "<f4")),
+            stand_ins.to_port(udp, socket.SOCK_DGRAM, 3200, 64, lambda _, volts: counts(volts, "<i4")),
+            stand_ins.to_port(tcp, socket.SOCK_STREAM, 2000, 40, lambda _, volts: counts(volts, "<f4")),
             stand_ins.openpmu(openpmu),
         ):
             stack.enter_context(device)

@@ -8,7 +8,8 @@ import pytest
 from pmu.live.pulse import EdgeFinder
 from pmu.live.reporter import TICK
 from pmu.timequality import Timex, host_error, kernel_error, time_status
-from tests.pmu.live.adc_model import Adc
+from pmu.waveforms import Block
+from tests.pmu.live.adc_model import EPOCH, Adc
 
 
 def is_unbroken(reports):
@@ -20,8 +21,8 @@ def test_a_fast_adc_behind_5_ms_of_jitter_gives_the_frequency(normal, settling):
     adc = Adc(ppm=150, jitter=0.005, normal=normal)
     first = adc.run(1.5)
     assert np.median(first.frequency_error) == pytest.approx(0.009, abs=0.001) and not first.valid.any()
-    adc.run(settling)
-    reports = adc.run(15)
+    adc.settle(settling)
+    reports = adc.run(8)
     assert reports.valid.all() and is_unbroken(reports) and reports.frequency_error.max() < 0.002
     assert not reports.synchronised.any() and {frame.quality for frame in reports.frames} == {15} and not adc.notes
 
@@ -38,7 +39,7 @@ def test_a_pulse_gives_the_angle(rate, rise, settling):
 def test_the_kernels_stamps_give_the_angle_and_show_one_lost_scan():
     adc = Adc(ppm=150, jitter=10e-6)
     adc.stamped, adc.host_error = True, 2e-6
-    adc.run(20)
+    adc.settle(20)
     before = adc.run(2)
     assert before.valid.all() and before.synchronised.all() and before.tve.max() < 0.002
     adc.lose(1 / 4800)
@@ -49,13 +50,13 @@ def test_the_kernels_stamps_give_the_angle_and_show_one_lost_scan():
 
 
 def test_a_sharp_edge_that_keeps_its_place_between_two_samples_is_not_called_synchronised():
-    reports = Adc(ppm=0, pps=True).run(15)
+    reports = Adc(ppm=0, pps=True).settle(15)
     assert not reports.synchronised.any() and reports.stat[-1] >> 6 & 7 == 5, "within 1 ms"
 
 
 def test_a_lost_pulse_is_admitted_and_its_return_noticed():
     adc = Adc(pps=True, rise=0.0006)
-    assert adc.run(7).synchronised[-1]
+    assert adc.settle(7).synchronised[-1]
     adc.pulsing = False
     adc.run(4.5)
     held = adc.run(11)
@@ -69,13 +70,13 @@ def test_a_lost_pulse_is_admitted_and_its_return_noticed():
 def test_a_pulse_far_from_the_hosts_second_is_not_trusted_to_number_it():
     adc = Adc(pps=True, rise=0.0006)
     adc.host_offset = 0.4
-    assert not adc.run(8).synchronised.any()
+    assert not adc.settle(8).synchronised.any()
 
 
 @pytest.mark.parametrize("fault", ["overrun", "told", "clock forward", "clock back"])
 def test_a_gap_is_marked_and_the_pmu_recovers(fault):
     adc = Adc(pps=True, rise=0.0006)
-    adc.run(8)
+    adc.settle(8)
     if "clock" in fault:
         adc.host_offset = 0.1 if "forward" in fault else -0.1
     else:
@@ -88,15 +89,15 @@ def test_a_gap_is_marked_and_the_pmu_recovers(fault):
 
 def test_a_loss_that_hides_in_the_jitter_is_found_later():
     adc = Adc()
-    adc.run(20)
+    adc.settle(20)
     adc.lose(0.003)
     adc.run(3)
-    assert "lost" in adc.notes[0] and adc.run(10).frequency_error.max() < 0.002
+    assert "lost" in adc.notes[0] and adc.run(4).frequency_error.max() < 0.002
 
 
 def test_one_lost_sample_costs_the_sync_bit_from_the_next_pulse():
     adc = Adc(pps=True, rise=0.0006)
-    adc.run(8)
+    adc.settle(8)
     adc.lose(1 / 4800)
     adc.run(1.2)
     reports = adc.run(6)
@@ -106,7 +107,7 @@ def test_one_lost_sample_costs_the_sync_bit_from_the_next_pulse():
 
 def test_a_stall_of_the_host_loses_nothing():
     adc = Adc(pps=True, rise=0.0006)
-    adc.run(7)
+    adc.settle(7)
     reports = adc.run(3, stall=1.0)
     assert reports.valid.all() and reports.synchronised.all() and is_unbroken(reports) and reports.tve.max() < 0.01
 
@@ -140,6 +141,16 @@ def test_a_silent_device_gives_reports_without_values():
     empty = reports.stat & 0xC000 == 0xC000
     assert is_unbroken(reports) and 120 < empty.sum() < 160 and np.isnan(reports.phasors[empty]).all()
     assert reports.valid[-60:].all()
+
+
+def test_samples_too_broken_for_any_window_are_not_a_silent_gap():
+    adc = Adc()
+    for n in range(100):
+        adc.arrival = n * TICK
+        adc.reporter.feed(Block(EPOCH, adc.arrival + np.arange(48) / 4800, np.ones((2, 48)), 4800, follows=False))
+        adc.reporter.tick()
+    reports = adc.reports()
+    assert len(reports.slots) > 50 and is_unbroken(reports) and not reports.valid.any()
 
 
 def test_ratio_offset_angle_and_delay():

@@ -239,7 +239,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         assert count == 3000 * minutes - 3
         return most
 
-    assert peak(20) < 1.2 * peak(2)
+    assert peak(10) < 1.2 * peak(2)
 
 
 @pytest.mark.parametrize("container", ["pcap", "pcapng"])

@@ -91,7 +91,7 @@ def test_the_mean_over_a_steady_stretch_agrees_with_the_fit(name):
     within = abs(seconds - fit["centre_s"]) <= fit["sample_count"] / first.rate / 2 - 1.49 / result.nominal
     assert within.any() or fit["sample_count"] / first.rate < 5 / result.nominal
     within[abs(seconds - fit["centre_s"]).argmin()] = True
-    assert not result.stat[within].any() & 0xC000
+    assert not (result.stat[within] & 0xC000).any()
     assert abs(result.frequency[within].mean() - fit["frequency_hz"]) < 0.005
     phasors = result.phasors[within]
     for column, channel in enumerate(fit["channels"]):
@@ -136,8 +136,10 @@ def test_two_cycles_from_an_oscilloscope(name):
     (block,) = open_recording(path).blocks()
     assert block.samples.shape == (2, expected["sample_count"]) and block.rate == pytest.approx(250_000)
     assert (block.second, block.times[0]) == (0, pytest.approx(0, abs=1e-8))
-    with pytest.raises(InputError, match=r"lasts 40.0 ms, and estimator M needs 180.1 ms. Try --estimator P$"):
-        Result(path, estimator="M")
+    with pytest.raises(
+        InputError, match=r"lasts 40.0 ms, and estimator P needs 60.1 ms. Try --estimator P --rate 100$"
+    ):
+        Result(path, rate=50)
     result, voltage = Result(path), expected["steady_fit"]["channels"][0]
     assert 200 * abs(result.phasors[:, 0]) == pytest.approx(voltage["rms_fundamental"], rel=0.005)
 
