@@ -11,7 +11,7 @@ import numpy as np
 
 import pdc
 from benchmarks import workload
-from benchmarks.concentrator import concentrating
+from benchmarks.concentrator import blame, concentrating
 from benchmarks.harness import free_port, process, share_of_a_core
 from benchmarks.lifetime import timed
 from benchmarks.workload import FRAME_SIZE, RATE
@@ -33,7 +33,7 @@ CAPTURES = Path(__file__).parents[2] / "shared" / "data" / "c37118"
 def live(figures):
     """1,000 PMUs archived for two minutes, through two compactions and an export of all that there is to CSV"""
     with tempfile.TemporaryDirectory() as folder:
-        with concentrating("tcp", 1000, flags=["--archive", folder]) as (concentrator, _, subscriber):
+        with concentrating("tcp", 1000, flags=["--archive", folder]) as (concentrator, feeder, subscriber):
             journal = share_of_a_core(concentrator, lambda: subscriber.run(30))
             cycle = share_of_a_core(concentrator, lambda: subscriber.run(52))
             with process("pdc", "export", folder, "--format", "csv", "--output", os.devnull, core=None) as export:
@@ -44,6 +44,7 @@ def live(figures):
                 rate = written / 1e6 / (time.monotonic() - started)
             assert export.returncode in (0, -signal.SIGTERM) and "lost" not in concentrator.log, concentrator.log
             lost, slots, memory = subscriber.frames_lost(), sorted(subscriber.whole_at), concentrator.family_megabytes()
+            note = blame(feeder, subscriber)
             concentrator.finish()
         wrong = seen = 0
         with Archive(Path(folder)) as archive:
@@ -52,10 +53,11 @@ def live(figures):
                     if slots[0] <= slot <= slots[-1]:
                         seen += 1
                         wrong += (magnitudes != np.arange(1, 1001) * 1000 + slot % 100 * 8 + 3).sum()
-        each = timed(lambda: pdc.read(folder, pmus=500, channels="V3") and None) / len(
-            list(Path(folder).glob("*/*.parquet"))
-        )
-    figures.add("live frames lost", lost, at_most=0, note=f"(of {1000 * len(slots):,})")
+            parts = archive.choose(Choice(500, "V3"))
+            each = timed(lambda: parts[0].load() and None) + timed(
+                lambda: Archive(Path(folder)).__enter__().close()
+            ) / len(parts)
+    figures.add("live frames lost", lost, at_most=0, note=note)
     figures.add("frames missing from the archive, or wrong", 1000 * abs(len(slots) - seen) + wrong, at_most=0)
     figures.add("PDC and journal", 100 * journal, "% core")
     figures.add("the same over a cycle of compaction", 100 * cycle, "% core", note=f"({memory:.0f} MB at their peaks)")

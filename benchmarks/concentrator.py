@@ -191,3 +191,12 @@ def subscribers(figures):
         note = f"({extra:.1f} us a slot for each added subscriber)" * (copies > 1)
         figures.add(f"{copies} subscribed", 100 * run.share, "% core", note=note)
     figures.add("frames lost to subscribers", sum(run.lost for run in runs.values()), at_most=0)
+
+
+def blame(feeder, subscriber):
+    """Stops the sender. A frame that it sent after the wait is rightly absent, and says nothing about the PDC."""
+    sent, offset = json.loads(feeder.finish()), time.time() - time.monotonic()
+    late = sum(count for slot, count in subscriber.lost.items() if sent[str(slot)] + offset - slot / RATE > 0.1)
+    return f"(of {len(subscriber.whole_at):,} slots" + (
+        f"; the sender was over 0.1 s late with {late:,})" if late else ")"
+    )

@@ -3,7 +3,7 @@
 import select
 import time
 from binascii import crc_hqx
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Subscriber:
         self._ids = {n + 1: ids[at : at + PMUS_PER_STREAM] for n, at in enumerate(range(0, count, PMUS_PER_STREAM))}
         self._poll, self._sockets = select.epoll(), {}
         self._slots = defaultdict(list)
-        self.whole_at, self.lost = {}, 0
+        self.restart()
         for idcode in list(self._ids) * copies:
             sock = dial(port)
             sock.sendall(workload.command(idcode, 2))
@@ -34,7 +34,7 @@ class Subscriber:
             sock.close()
 
     def restart(self):
-        self.whole_at, self.lost = {}, 0
+        self.whole_at, self.lost = {}, Counter()
 
     def run(self, seconds):
         end = time.monotonic() + seconds
@@ -51,7 +51,7 @@ class Subscriber:
     def frames_lost(self):
         """Blocks that were absent or wrong, and those of slots that never came."""
         skipped = max(self.whole_at) - min(self.whole_at) + 1 - len(self.whole_at)
-        return self.lost + skipped * sum(map(len, self._ids.values()))
+        return self.lost.total() + skipped * sum(map(len, self._ids.values()))
 
     def _add(self, frame):
         slot = workload.slot_of(frame)
@@ -63,4 +63,4 @@ class Subscriber:
                 expected = workload.blocks(self._ids[int.from_bytes(each[4:6])], slot)
                 if each[14:-2] != expected.tobytes():
                     got = np.frombuffer(each[14:-2], workload.BLOCK)
-                    self.lost += int((got != expected).sum()) if len(got) == len(expected) else len(expected)
+                    self.lost[slot] += int((got != expected).sum()) if len(got) == len(expected) else len(expected)

@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 
 from benchmarks import workload
-from benchmarks.concentrator import concentrating
+from benchmarks.concentrator import blame, concentrating
 from benchmarks.harness import free_port, process, share_of_a_core, wait_for
 from benchmarks.subscriber import Subscriber
 from benchmarks.workload import RATE
@@ -61,7 +61,7 @@ def mqtt(figures):
 def web(figures):
     """1,000 PMUs with the monitor on, the dashboard open in Chromium, and a WebSocket that has stopped reading"""
     port = free_port()
-    with concentrating("tcp", 1000, flags=["--http", port]) as (pdc, _, subscriber):
+    with concentrating("tcp", 1000, flags=["--http", port]) as (pdc, feeder, subscriber):
         subscriber.run(3)
         alone = share_of_a_core(pdc, lambda: subscriber.run(5))
         with process("benchmarks.workers", port, core=None) as browser, socket.socket() as stalled:
@@ -78,7 +78,7 @@ def web(figures):
                 subscriber.run(0.5)
             seen = json.loads(browser.stdout.read())
         assert "is cut off" in pdc.log and "not keeping up" not in pdc.log, pdc.log
-        note = f"(of {1000 * len(subscriber.whole_at):,})"
+        note = blame(feeder, subscriber)
         figures.add("frames lost to the C37.118 output", subscriber.frames_lost(), at_most=0, note=note)
     figures.add("PDC and monitor, with no page open", 100 * alone, "% core")
     figures.add("the same, with the page and the stalled client", 100 * watched, "% core")

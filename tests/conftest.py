@@ -1,5 +1,7 @@
+import fcntl
 import logging
 import os
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads only spin on problems as small as ours.
 
@@ -17,13 +19,16 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _compiled():
-    """Compile once, before any test waits on a socket."""
+    """Compile once, before any test waits on a socket. Parallel test processes take turns, and so share the work."""
     from pdc.warmup import warm_concentrator
     from pmu.fleet import warm_up
     from pmu.settings import load_fleet
 
-    warm_concentrator()
-    warm_up(load_fleet())
+    with Path(__file__).open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        warm_concentrator()
+        warm_up(load_fleet())
+        warm_up(load_fleet(Path(__file__).parents[1] / "pdc" / "demo.toml"))
 
 
 @pytest.fixture(autouse=True)

@@ -82,15 +82,7 @@ class Archive(ExitStack):
         parts = self.parts(lambda origin, config: self.stations.chosen(origin, config, choice))
         distinct = {id(piece.config): piece for piece in self.pieces}.values()
         aliases = (
-            replace(
-                piece.config,
-                pmus=tuple(
-                    replace(pmu, station=name)
-                    for pmu in piece.config.pmus
-                    for name in self.stations.names(piece.origin, pmu)
-                ),
-            )
-            for piece in distinct
+            replace(each.config, pmus=self.stations.aliases(each.origin, *each.config.pmus)) for each in distinct
         )
         if unmatched := "" if choice.is_everything else choice.unmatched(aliases):
             raise InputError(f"{self._folder.path}: {unmatched}")
@@ -161,7 +153,9 @@ class Archive(ExitStack):
 
 def _plan(shape: Shape, origin: str, config: StreamConfig) -> tuple[StreamConfig, Integers]:
     """The chosen configuration, and for each of its series the row in the piece."""
-    chosen, whole = shape(origin, config), pieces.series_of(config)
+    if not (chosen := shape(origin, config)).pmus:
+        return chosen, np.zeros(0, np.int64)
+    whole = pieces.series_of(config)
     if chosen == config:
         return config, np.arange(len(whole))
     wanted, present = keys_in(chosen), keys_in(config)

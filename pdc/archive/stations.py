@@ -39,13 +39,15 @@ class Stations:
                 self._changed = True
                 raise
 
-    def names(self, origin: str, pmu: PmuConfig) -> list[str]:
-        """Its own first."""
-        known = self._names.get(f"{origin}/{pmu.idcode}")
-        return [pmu.station, *known] if isinstance(known, list) and pmu.station in known else [pmu.station]
+    def aliases(self, origin: str, *pmus: PmuConfig) -> tuple[PmuConfig, ...]:
+        """Each PMU as it is, and under each other name that it has had."""
+        result = list(pmus)
+        for pmu in pmus:
+            known = self._names.get(f"{origin}/{pmu.idcode}")
+            if isinstance(known, list) and pmu.station in known:
+                result += [replace(pmu, station=str(name)) for name in known if name != pmu.station]
+        return tuple(result)
 
     def chosen(self, origin: str, config: StreamConfig, choice: Choice) -> StreamConfig:
-        def is_chosen(pmu: PmuConfig) -> bool:
-            return any(choice.has(replace(pmu, station=str(name))) for name in self.names(origin, pmu))
-
-        return replace(config, pmus=tuple(choice.channels_of(pmu) for pmu in config.pmus if is_chosen(pmu)))
+        pmus = (pmu for pmu in config.pmus if any(map(choice.has, self.aliases(origin, pmu))))
+        return replace(config, pmus=tuple(map(choice.channels_of, pmus)))

@@ -91,14 +91,7 @@ def test_killing_one_pdc_of_a_pair_and_then_the_leader_leaves_every_slot_exactly
 
         def flows():
             now = time.time()
-            for _ in range(3):  # An election may take several times the usual patience.
-                deadline = time.time() + 25
-                wait_for(
-                    lambda deadline=deadline: (
-                        time.time() > deadline or min(archived_until(consumer), subscribed_until()) > now + 1
-                    )
-                )
-            assert min(archived_until(consumer), subscribed_until()) > now + 1
+            wait_for(lambda: min(archived_until(consumer), subscribed_until()) > now + 1)
 
         def subscribed():
             return slots_of(

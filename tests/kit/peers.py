@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from tests.kit import wire
 
-PATIENCE = 30
+PATIENCE = 60
 """Seconds after which a condition is taken never to come. Nothing waits this long when all is well."""
 
 

@@ -217,7 +217,7 @@ def test_a_renamed_station_keeps_its_history_and_namesakes_stay_apart(tmp_path):
     assert pdc.read(tmp_path, pmus="NORD", end=1_800_000_000.01)[0].stations == ("NORTH",)
     assert abs(pdc.read(tmp_path)["NORD", "VA"]).round().tolist() == [wire.mark(7, FIRST), wire.mark(7, FIRST + 1, 2)]
     stations.learn("", [old[0].config, new[0].config])
-    assert stations.names("", new[0].config.pmus[0]) == ["NORD"]
+    assert stations.aliases("", *new[0].config.pmus) == new[0].config.pmus
 
 
 def test_retention_takes_the_oldest_and_only_when_asked(tmp_path):
