@@ -125,7 +125,8 @@ def _sweep(limits: Limits, runs: list[tuple[Case, Reports]], epoch: int, outcome
     name, unit = AXES[case.test]
     for (quantity, its_unit), y, limit in zip(QUANTITIES, errors, _allowed(limits, case.test), strict=True):
         if limit:
-            where = ", ".join(filter(None, [f"{name} {x[y.argmax()]:.4g} {unit}".strip(), case.series]))
+            at = f"{x[y.argmax()]:.4g}"
+            where = ", ".join(filter(None, [f"{at} {unit}" if unit else f"{name} {at}", case.series]))
             doubt = limits.ramp_doubt if case.rocof else ""
             outcome.checks.append(Check(quantity, its_unit, float(y.max()), limit, where, doubt))
             outcome.curves.append(Curve(quantity, its_unit, case.series, x, y, limit))

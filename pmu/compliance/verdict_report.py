@@ -26,13 +26,11 @@ def _share(check: Check) -> float:
     return check.worst / check.limit if check.limit else math.inf if check.worst else 0
 
 
-def _row(test: str, check: Check) -> list[Cell]:
+def _row(check: Check) -> list[Cell]:
     never = "never" if "response" in check.quantity or check.quantity == "delay" else "invalid"
     worst = f"{check.worst:.3g}" if check.worst < 100 else f"{check.worst:.0f}"
     share = _share(check)
     return [
-        test,
-        check.quantity,
         f"{worst} {check.unit}".strip() if math.isfinite(check.worst) else never,
         f"{check.limit:.4g} {check.unit}".strip() + ("*" if check.doubt else ""),
         f"{100 * share:,.0f} %" if math.isfinite(share) else "-",
@@ -71,12 +69,15 @@ def tables(verdict: Verdict) -> Iterator[RenderableType]:
 
     yield facts_table(dict(_facts(verdict)))
     yield ""
-    rows = [
-        [cell(value) for value in _row("" if n else outcome.test, check)]
-        for outcome in verdict.outcomes
-        for n, check in enumerate(outcome.checks)
-    ]
-    yield rows_table(_HEADINGS, rows, {"Test", "Quantity", "Result", "Where"})
+    # A test has a line to itself, above its checks, so that the table fits 80 columns.
+    rows = []
+    for outcome in verdict.outcomes:
+        rows.append([text_cell(outcome.test, "bold")])
+        rows += [[cell(f"  {check.quantity}"), *map(cell, _row(check))] for check in outcome.checks]
+    table = rows_table(["Test", "Worst", "Limit", "Used", "", "Where"], rows, {"Test", "Where"})
+    for column in table.columns[:-1]:
+        column.no_wrap = True
+    yield table
     yield ""
     yield from (text_cell(note, "dim") for note in _notes(verdict))
     yield cell(_summary(verdict))
@@ -85,7 +86,7 @@ def tables(verdict: Verdict) -> Iterator[RenderableType]:
 def page(verdict: Verdict) -> Report:
     report = Report(f"{verdict.limits.service_class} class tests", _SOURCES)
     report.facts([("Result", _summary(verdict)), *_facts(verdict).items()])
-    report.table(_HEADINGS, [_row(*pair) for pair in verdict.checks])
+    report.table(_HEADINGS, [[test, check.quantity, *_row(check)] for test, check in verdict.checks])
     for note in _notes(verdict):
         report.text(Marked(note, "muted"))
     for outcome in verdict.outcomes:

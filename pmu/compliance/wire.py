@@ -130,7 +130,8 @@ def reports_of(batch: Batch, case: Case, signal: Signal, epoch: int) -> Reports:
 def _latency(limits: Limits, take: Take) -> Outcome:
     batch, rate = _decoded(take), limits.rate
     seconds = (np.array(take.arrivals) - batch.time) / SECOND
-    outcome = judge.latency(limits, seconds, f"{len(seconds):,} reports, median {1000 * np.median(seconds):.2f} ms")
-    missing = round(take.seconds * rate) + 1 - len(set(nearest_slots(batch.time, rate)))
-    outcome.checks.append(Check("missing reports", "", missing, 0, "the standard asks for consecutive ones"))
+    outcome = judge.latency(limits, seconds, f"median {1000 * np.median(seconds):.2f} ms")
+    due = round(take.seconds * rate) + 1  # The standard asks for consecutive reports.
+    missing = due - len(set(nearest_slots(batch.time, rate)))
+    outcome.checks.append(Check("missing reports", "", missing, 0, f"of {due:,}"))
     return outcome

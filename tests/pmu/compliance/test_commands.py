@@ -30,9 +30,9 @@ def figures(path):
 
 def test_comply_prints_each_error_beside_its_limit_and_marks_the_unverified(tmp_path):
     out = pmu("comply", "--class", "m", "--nominal", 50, "--rate", 100, "--output", page := tmp_path / "m.html").stdout
-    assert re.search(r"out-of-band +TVE +\S+ % +1\.3 % +\d+ % +pass", out)
+    assert re.search(r"out-of-band\n +TVE +\S+ % +1\.3 % +\d+ % +pass", out)
     assert re.search(r"latency +50\.2 ms +70 ms\* +72 % +pass", out) and "* Not verified: M class latency" in out
-    assert re.search(r"ramp +TVE +\S+ % +1 %\*", out) and "requires 100 reports/s" in out
+    assert re.search(r"ramp\n +TVE +\S+ % +1 %\*", out) and "requires 100 reports/s" in out
     assert out.endswith("pass: 29 checks\n") and len(figures(page)) == 10
 
 
