@@ -14,9 +14,10 @@ import numpy as np
 
 from pmu.estimators import windows as designs
 from pmu.estimators.base import Estimates, Estimator, Phasors, Samples, Setup
-from protocol.kernels import Doubles, Singles, aligned_zeros, inline, vector_kernel
+from protocol.kernels import Doubles, Flags, Singles, aligned_zeros, inline, vector_kernel
 
 _LANES = 32  # Zero taps pad the window to a multiple of this, so that the vector loop has no remainder.
+_SINGLE = np.dtype(np.float32)
 _GAIN_POINTS = 1024
 _LEAST_GAIN = 0.5
 _LEAST_SHARE = 0.05
@@ -65,10 +66,10 @@ class FirEstimator(Estimator):
         centre = self.length - 1 - self.lead
         # numba recognises a plain tuple four times faster than a named one, which matters for a small bank.
         self._filter = tuple(_Filter(halves, corrections, float(offsets[1]), nominal, centre, setup.cycle))
+        self._kernel = _estimate if setup.phases == 3 else _estimate_one_phase
 
     def _estimate(self, windows: Samples, tag: int, floors: Doubles, out: Estimates) -> None:
-        kernel = _estimate if self.setup.phases == 3 else _estimate_one_phase
-        kernel(np.asarray(windows, np.float32), self._filter, tag, floors, tuple(out))
+        self._kernel(np.asarray(windows, _SINGLE), self._filter, tag, floors, *out)
 
 
 def _gains(taps: Doubles, time: Doubles, offsets: Doubles) -> Doubles:
@@ -80,8 +81,17 @@ def _gains(taps: Doubles, time: Doubles, offsets: Doubles) -> Doubles:
 
 
 @vector_kernel
-def _estimate(windows: Singles, fields: Any, tag: int, floors: Doubles, arrays: Any) -> None:
-    design, out = _Filter(*fields), Estimates(*arrays)
+def _estimate(
+    windows: Singles,
+    fields: Any,
+    tag: int,
+    floors: Doubles,
+    found: Phasors,
+    frequency: Doubles,
+    rocof: Doubles,
+    valid: Flags,
+) -> None:
+    design, out = _Filter(*fields), Estimates(found, frequency, rocof, valid)
     carrier, channels = _carrier(design, tag), windows.shape[1]
     for pmu in range(len(windows)):
         window, phasors = windows[pmu], out.phasors[pmu]
@@ -92,8 +102,17 @@ def _estimate(windows: Singles, fields: Any, tag: int, floors: Doubles, arrays: 
 
 
 @vector_kernel
-def _estimate_one_phase(windows: Singles, fields: Any, tag: int, floors: Doubles, arrays: Any) -> None:
-    design, out = _Filter(*fields), Estimates(*arrays)
+def _estimate_one_phase(
+    windows: Singles,
+    fields: Any,
+    tag: int,
+    floors: Doubles,
+    found: Phasors,
+    frequency: Doubles,
+    rocof: Doubles,
+    valid: Flags,
+) -> None:
+    design, out = _Filter(*fields), Estimates(found, frequency, rocof, valid)
     carrier = _carrier(design, tag)
     for pmu in range(len(windows)):
         window, phasors = windows[pmu], out.phasors[pmu]

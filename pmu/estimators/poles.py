@@ -104,7 +104,9 @@ def _paired(
     count = count or setup.cycle // stride + 1
     if count < 2 * order:
         raise InputError(f"order {order} needs {2 * order} points and has {count}; lower the order or the stride")
-    return WithFrequency(setup, Exponentials(setup, find, stride, count))
+    estimator = WithFrequency(setup, Exponentials(setup, find, stride, count))
+    estimator.reach = REACH * setup.nominal  # They fit any pure tone, and a trial would hold up the first report.
+    return estimator
 
 
 def _predictor_roots(series: Doubles, order: int) -> Phasors:
