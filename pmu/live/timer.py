@@ -68,7 +68,7 @@ class Timer:
         tracker = self._tracker
         self._count += chunk.samples.shape[1]
         held = _Held(chunk, self._count - 1, (chunk.arrival - self._second * SECOND) / SECOND - self._latency)
-        self._check_rate(held)
+        self._check_rate(tracker, held)
         lateness, tolerance = tracker.lateness(held.last, held.arrival), tracker.tolerance(held.last)
         if chunk.lost or (self._anchored and lateness < -2 * tolerance):
             self._tell("samples were lost" if chunk.lost else "samples came early, or the host's clock stepped back")
@@ -100,12 +100,13 @@ class Timer:
         lateness, half = [tracker.lateness(each.last, each.arrival) for each in self._held], len(self._held) // 2
         return min(lateness[half:]) > min(lateness[:half]) - tracker.tolerance(last.last) or not self._anchored
 
-    def _check_rate(self, held: _Held) -> None:
+    def _check_rate(self, tracker: Tracker, held: _Held) -> None:
         """Gaps one after another are more likely a wrong setting."""
         number, arrival = self._mark
         if held.arrival - arrival > 3 or held.last - number > 30 * self._rate:
             pace = (held.last - number) / max(held.arrival - arrival, 1e-3)
-            if self._gaps > 1 and abs(pace / self._rate - 1) > 0.005:
+            untrusted = self._gaps > 1 or (number > self._rate and not tracker.knows_rate)
+            if untrusted and abs(pace / self._rate - 1) > 0.005:
                 self._tell(
                     f"about {pace:,.0f} samples/s arrive, not {self._rate:,.6g}: check the rate, format and inputs"
                 )

@@ -17,6 +17,7 @@ _BIN = 0.5  # seconds
 _BINS = 240
 _RECENT = 40  # bins that set the offset
 _SHIFTED = 3  # bins in a row off the line, which show a loss too small to see in one block
+_MOST_SLOPE = 0.1  # Further from the stated rate than this, it is not the ADC that the settings describe.
 _UNKNOWN_RATE = 0.003  # as a standard error: a ceramic resonator may be 1 % off
 
 
@@ -58,7 +59,7 @@ class Tracker:
 
     @property
     def knows_rate(self) -> bool:
-        return self._scatter < math.inf
+        return self._scatter < math.inf and abs(self._slope) < _MOST_SLOPE
 
     def lateness(self, number: int, arrival: float) -> float:
         x = number * self._period
@@ -118,7 +119,7 @@ class Tracker:
             slopes, errors, scatters = np.array(fits).T
             slope, self._slope_error = np.average(slopes, weights=errors**-2), min(errors.min(), _UNKNOWN_RATE)
             self._slope = slope * slope**2 / (slope**2 + errors.min() ** 2)  # What may be noise is not applied.
-            self._scatter = scatters[0]
+            self._slope, self._scatter = min(max(self._slope, -_MOST_SLOPE), _MOST_SLOPE), scatters[0]
         lags = least - self._slope * x_least
         recent = np.flatnonzero(runs == self._run)[-_RECENT:]
         self._x = x_least[recent].mean()

@@ -1,5 +1,6 @@
 """What the sources of measured samples share: their wiring and calibration, and for some the keeping of time."""
 
+import re
 import time
 from collections.abc import Generator, Hashable, Sequence
 from contextlib import closing
@@ -120,7 +121,7 @@ class Measured(SourceSettings):
         return repr([(key, value) for key, value in self if key not in ("channels", "voltage", "current")])
 
     def tell(self, note: str) -> None:
-        log.warning("%s: %s", self.place, note, extra={"topic": note[:15]})
+        log.warning("%s: %s", self.place, note, extra={"topic": re.sub(r"[\d,.]+", "", note)[:15]})
 
     def wires(self, inputs: Sequence[Channel]) -> list[Wire]:
         """An entry of ``channels`` with no ``input`` takes the one of its name, or else of its place in the list."""

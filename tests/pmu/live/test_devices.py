@@ -26,7 +26,7 @@ WIRING = "channels = [{name='VA', ratio=%g}, {name='VB', ratio=%g}, {name='VC', 
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _compiled():
+def _meters_compiled():
     """For one phase and for three, before any test waits on a process."""
     warm_up(load_fleet(source={"kind": "openpmu"}))
 

@@ -121,10 +121,10 @@ def test_clipping_marks_only_its_own_reports():
     assert (clipped.stat[4:] & 0xC000 == 0x4000).all() and adc.run(0.5).valid[5:].all()
 
 
-@pytest.mark.parametrize("ppm", [-81_000, 20_000, 88_000])
+@pytest.mark.parametrize("ppm", [-81_000, 20_000, 88_000, 10**6])
 def test_a_wrong_rate_never_settles_into_a_wrong_frequency(ppm):
     adc = Adc(ppm=ppm)
-    reports = adc.run(8)
+    reports = adc.run(8 * (1 + ppm / 1e6))
     assert reports.frequency_error[reports.valid].max(initial=0) < 0.05
     assert reports.valid[-1] or any("samples/s arrive, not 4,800" in note for note in adc.notes)
 
