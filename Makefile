@@ -8,7 +8,13 @@ demo: $(VENV)/.installed
 	$(BIN)/pdc demo $(ARGS)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+	@$(BIN)/python -m compileall -q protocol pmu pdc tests/kit
+ifdef ARGS
+	$(BIN)/pytest $(ARGS)
+else
+	$(BIN)/pytest --numprocesses 3 --dist worksteal -m 'not unhurried'
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m unhurried
+endif
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -21,7 +27,7 @@ bench: $(VENV)/.installed-dev
 
 fuzz: $(VENV)/.installed-dev
 	$(BIN)/pip install --quiet atheris
-	for target in frames configuration capture; do $(BIN)/python -m tests.fuzz.run $$target $(ARGS) || exit; done
+	for target in frames configuration capture comtrade datagrams waveform; do $(BIN)/python -m tests.fuzz.run $$target $(ARGS) || exit; done
 
 install: $(VENV)/.installed
 

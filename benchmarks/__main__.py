@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
-from benchmarks import archive, concentrator, fleet, kernels, lifetime, quality, workers
+from benchmarks import adc, archive, concentrator, fleet, kernels, lifetime, quality, workers
 from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.warmup import warm_concentrator
 from pmu.fleet import warm_up
@@ -32,6 +32,8 @@ BENCHMARKS = {
     "nats": workers.nats,
     "archive": archive.live,
     "archive-size": archive.size,
+    "timing": adc.timing,
+    "recordings": adc.recordings,
     "quality": quality.cost,
 }
 ON_REQUEST = {

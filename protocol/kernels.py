@@ -5,7 +5,9 @@ reference counting, which otherwise costs more than decoding a frame.
 """
 
 import math
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
@@ -27,6 +29,20 @@ F = TypeVar("F", bound=Callable[..., Any])
 # because NaN marks absent data.
 _REORDER = {"reassoc", "contract", "nsz"}
 _COMMON = {"error_model": "numpy", "_nrt": False}
+
+
+def _skip_blas() -> None:
+    """numba imports scipy.linalg to see whether it has BLAS: a third of our start-up, for something no kernel uses."""
+    blas = "scipy.linalg.cython_blas"
+    if blas not in sys.modules:
+        sys.modules[blas] = None  # type: ignore[assignment]
+        try:
+            import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[blas]
+
+
+_skip_blas()
 
 
 def _compile(function: F, **options: Any) -> F:

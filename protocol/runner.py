@@ -146,7 +146,7 @@ async def child(
         [sys.executable, "-P", "-m", *arguments],
         stdin=subprocess.PIPE,
         pass_fds=pass_fds,
-        start_new_session=True,  # Ctrl-C is the parent's to handle, so that it stops its children in order.
+        process_group=0,  # Ctrl-C is the parent's to handle, so that it stops its children in order.
         env=os.environ | {_CHILD: "1"} | (environment or {}),
     )
     try:

@@ -77,6 +77,7 @@ async def test_five_bad_pmus_and_a_stalled_subscriber_harm_none_of_the_other_95(
     assert len(pdc.log.splitlines()) < 80 and "bad clock" in table and "Suggested wait" in table
 
 
+@pytest.mark.unhurried
 def test_frames_survive_or_are_counted_when_the_pdc_is_paused_under_udp_load(processes):
     port = free_port(socket.SOCK_DGRAM)
     pdc = processes.pdc(f"udp-listen://127.0.0.1:{port}/1-100", wait=0.1)
@@ -209,6 +210,7 @@ async def test_the_probe_names_the_likely_cause():
             assert all(cause in result.out for cause in causes), result.out
 
 
+@pytest.mark.unhurried
 def test_a_pause_of_seconds_loses_nothing_over_tcp(processes):
     pdc = processes.pdc(f"tcp://127.0.0.1:{processes.pmu('--count', 10).port}/1-10", wait=0.5)
 

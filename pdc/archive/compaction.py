@@ -11,7 +11,7 @@ from itertools import groupby
 from pathlib import Path
 
 from pdc.archive import pieces, summaries
-from pdc.archive.folder import Folder, sync
+from pdc.archive.folder import Damaged, Folder, sync
 from pdc.archive.journal import HOUR, JournalReader
 from pdc.archive.parquet import SegmentWriter
 from pdc.archive.pieces import Piece
@@ -22,6 +22,13 @@ POSITIONS = "_positions.json"
 
 def compact(folder: Folder, serial: int, check: Callable[[], None] = lambda: None) -> str:
     """Returns what was damaged, or nothing. ``check`` is called often, and may raise to give up."""
+    try:
+        return _compact(folder, serial, check)
+    except Damaged as error:
+        return folder.set_aside(folder.journal(serial), str(error))
+
+
+def _compact(folder: Folder, serial: int, check: Callable[[], None]) -> str:
     with closing(JournalReader(folder.journal(serial))) as journal:
         found = sorted(journal.pieces(), key=lambda piece: piece.first // HOUR)
         written = {_write(folder, serial, list(group), check) for _, group in groupby(found, lambda p: p.first // HOUR)}

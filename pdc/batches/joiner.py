@@ -95,6 +95,8 @@ class Joiner:
             return
         if now - self._went_back < PATIENCE:
             return
+        for stream in streams if self._backlog else ():
+            stream.heard = now if stream.held else stream.heard  # It may be quiet only because it was told to wait.
         live = self._in_step([stream for stream in streams if stream.is_live(now)])
         reached = min((stream.newest or 0 for stream in live), default=None)
         if self._released is not None and live and max(s.newest or 0 for s in live) < self._released - TOLERANCE:

@@ -39,8 +39,11 @@ class Connection(aiomqtt.Client):
             pass
 
     def discard(self) -> None:
-        """aiomqtt leaves the socket open when a broker never answers."""
-        self._client._sock_close()
+        """aiomqtt leaves the socket open when a broker never answers, and its dialling thread may outlive the loop."""
+        client = self._client
+        client._sock_close()
+        client.on_socket_open = client.on_socket_close = None
+        client.on_socket_register_write = client.on_socket_unregister_write = None
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """aiomqtt does this a turn of the loop later, when the socket may have closed."""

@@ -120,3 +120,12 @@ def test_a_time_may_be_spelled_in_many_ways(text):
 def test_an_ambiguous_time_is_refused(text):
     with pytest.raises(InputError):
         parse_time(text)
+
+
+def test_a_backlog_is_joined_though_its_streams_come_in_turns():
+    one, two = stream(1), stream(2)
+    turns = [(0, one, range(1000)), (0.1, two, range(500, 1500)), (1.5, one, range(1000, 1500))]
+    rows, dropped = joined(
+        [(at, frame(config, slot)) for at, config, slots in turns for slot in slots], None, backlog=True
+    )
+    assert (rows, dropped) == ([[n, n if n >= 500 else None] for n in range(1500)], 0)

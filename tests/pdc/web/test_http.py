@@ -28,6 +28,7 @@ source = { frequency = 59.9 }
 id = 2
 source = { frequency = 59.9, angle = 175 }
 """
+pytestmark = pytest.mark.unhurried
 TOKEN = "0123456789abcdef"
 
 
