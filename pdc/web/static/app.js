@@ -39,6 +39,11 @@ function change(changed = {}) {
   wake();
 }
 
+function unzoom(changed) {
+  for (const chart of charts) chart.height = null;
+  change(changed);
+}
+
 function referencePmu() {
   const candidates = shown.fleet.pmus.filter((pmu) => pmu.level != null);
   const chosen = candidates.find((pmu) => pmu.key === view.reference) ?? candidates[0];
@@ -189,7 +194,7 @@ function onClick(id, selector, act) {
   byId(id).addEventListener("click", ({ target }) => target.closest(selector) && act(target.closest(selector).dataset));
 }
 
-onClick("spans", "button", ({ seconds }) => change({ seconds: +seconds }));
+onClick("spans", "button", ({ seconds }) => unzoom({ seconds: +seconds }));
 onClick("fleet-table", ".swatch", ({ key }) => togglePin(key));
 onClick("fleet-table", "th", ({ column }) => {
   const sign = view.sort?.column === column ? view.sort.sign : 0;
@@ -203,11 +208,11 @@ onClick("theme", "button", () => {
   setTheme((localStorage.theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark"));
   change();
 });
-byId("reference").addEventListener("change", ({ target }) => change({ reference: target.value }));
+byId("reference").addEventListener("change", ({ target }) => unzoom({ reference: target.value }));
 byId("search").addEventListener("input", ({ target }) => change({ search: target.value }));
 byId("charts").addEventListener("pointerdown", () => (pressed = true));
 for (const name of ["pointerup", "pointercancel"]) addEventListener(name, () => (pressed = false));
-addEventListener("hashchange", () => change());
+addEventListener("hashchange", () => unzoom());
 setTheme(localStorage.theme ?? (matchMedia("(prefers-color-scheme: light)").matches ? "light" : "dark"));
 
 for (;;) {

@@ -38,6 +38,7 @@ export class Chart {
     this.plot = element("div", { class: "plot" });
     parent.append(element("div", { class: "panel" }, element("h2", {}, this.title, this.note), this.plot));
     this.onZoom = onZoom;
+    this.height = null; // the range of values that the user has zoomed to
     new ResizeObserver(() => this.last && this.draw(...this.last)).observe(this.plot);
   }
 
@@ -93,6 +94,7 @@ export class Chart {
     Plotly.react(this.plot, traces, this.layout(spec, start, end, marks), { displayModeBar: false, doubleClick: false, showTips: false });
     if (isNew) {
       this.plot.on("plotly_relayout", (change) => {
+        if ("yaxis.range[0]" in change) this.height = [change["yaxis.range[0]"], change["yaxis.range[1]"]];
         if ("xaxis.range[0]" in change) this.onZoom(this.last[1] + change["xaxis.range[0]"], this.last[1] + change["xaxis.range[1]"]);
       });
     }
@@ -123,7 +125,7 @@ export class Chart {
       showlegend: false,
       hovermode: "closest",
       xaxis: { ...axis, range: [0, end - start], tickangle: 0, tickvals: ticks.map((tick) => tick - start), ticktext: ticks.map((tick) => utc(tick, from, to)) },
-      yaxis: { ...axis, range: [middle - half, middle + half], fixedrange: true, nticks: 6, tickformat: spec.ticks, ticklabelstandoff: 4 },
+      yaxis: { ...axis, range: [...(this.height ?? [middle - half, middle + half])], nticks: 6, tickformat: spec.ticks, ticklabelstandoff: 4 },
       yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
       shapes: marks.filter((time) => time >= start && time <= end).map((time) => ({ type: "line", x0: time - start, x1: time - start, yref: "paper", y0: 0, y1: 1, line, opacity: 0.5, layer: "below" })),
     };

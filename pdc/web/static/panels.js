@@ -77,7 +77,8 @@ export function showFleet(pmus, reference, tints, { search, sort }) {
     found.sort((a, b) => (value(a) == null) - (value(b) == null) || sort.sign * order(value(a), value(b)));
     columns[sort.column].title += sort.sign > 0 ? " \u2191" : " \u2193";
   } else {
-    found.sort((a, b) => isTroubled(b) - isTroubled(a) || tints.has(b.key) - tints.has(a.key));
+    const trouble = (pmu) => (pmu.state !== "streaming" ? 30 : !pmu.valid ? 20 : isTroubled(pmu) ? Math.ceil(10.1 - 10 * pmu.complete) : 0);
+    found.sort((a, b) => trouble(b) - trouble(a) || tints.has(b.key) - tints.has(a.key));
   }
   const troubled = pmus.filter(isTroubled).length;
   const notes = [`${found.length} of ${pmus.length}`, troubled && `${troubled} with trouble`, found.length > MOST_ROWS && `the first ${MOST_ROWS} are listed`];

@@ -1,0 +1,67 @@
+"""The manual's examples work, and its links lead somewhere."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pdc.settings import load_concentration
+from pmu.settings import load_fleet
+from tests.kit.processes import run, shared
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(language):
+    """All but the two halves of a plug-in, which the estimators' tests install."""
+    found = (code for page in PAGES for code in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+    return [code for code in found if not code.startswith(("# pyproject.toml", "# my_dft.py"))]
+
+
+@pytest.mark.parametrize("text", examples("toml"))
+def test_the_settings_load(text, tmp_path):
+    (path := tmp_path / "example.toml").write_text(text)
+    assert load_fleet(path).pmus if text.startswith("# fleet.toml") else load_concentration(path).input
+
+
+@pytest.mark.parametrize("code", examples("python"))
+def test_the_python_runs(code, processes, tmp_path):
+    expected = r"20\d\d-\d\d-\d\dT\S+ \[?(49\.9|50\.0|59\.9|60\.0|nan)"
+    if "pdc.read" in code:
+        code = "import pdc\n" + code.replace("capture.pcap", str(shared("C37.118_1PMU_UDP.pcap")))
+    elif "find_modes" in code:
+        run(
+            "pmu",
+            "grid",
+            "kundur",
+            "--event",
+            "fault bus=8 at=1 duration=0.05",
+            "--duration",
+            20,
+            "--output",
+            tmp_path / "run.c37",
+        )
+        expected = r"^\d\.\d+ \S+ True"
+    elif "pdc.subscribe" in code:
+        pdc = processes.pdc(f"tcp://127.0.0.1:{processes.pmu('--count', 20).port}/1-20")
+        pdc.says("20 PMUs at")
+        code = code.replace("4714", str(pdc.port))
+    with subprocess.Popen(
+        [sys.executable, "-u", "-c", code], stdout=subprocess.PIPE, text=True, cwd=tmp_path
+    ) as script:
+        line = script.stdout.readline()
+        script.kill()
+    assert re.search(expected, line)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert file.startswith("https://") or target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
