@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(language):
-    """All but the two halves of a plug-in, which the estimators' tests install."""
+    """All but the two halves of the estimator plug-in, which do nothing until installed."""
     found = (code for page in PAGES for code in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
     return [code for code in found if not code.startswith(("# pyproject.toml", "# my_dft.py"))]
 
@@ -36,9 +36,9 @@ def test_the_python_runs(code, processes, tmp_path):
         run(
             "pmu",
             "grid",
-            "kundur",
+            "brazilian-birds",
             "--event",
-            "fault bus=8 at=1 duration=0.05",
+            "fault bus=220 at=1 duration=0.08",
             "--duration",
             20,
             "--output",
