@@ -41,6 +41,7 @@ class _Progress:
     chosen: Reshaper
     decoders: PerConfig[Decoder]
     newest: int | None = None
+    highest: int = 0
     holes: int = 0
 
 
@@ -177,7 +178,13 @@ class Subscriber(Sink):
             return
         progress, rate = self._streams[key], per_second(batch.config.rate) if batch.config.rate else 0
         for stamp in batch.time.tolist():
-            step = 0 if progress.newest is None else stamp - progress.newest
+            # After some old frames, such as a redundant PDC may add, a stream goes on from where it was.
+            step = (
+                0
+                if progress.newest is None
+                else stamp - (progress.highest if stamp > progress.highest else progress.newest)
+            )
+            progress.highest = max(progress.highest, stamp)
             if step >= 0 or step < -SECOND:
                 progress.newest = stamp
             if (lost := round(step * rate / SECOND) - 1) > 0 and step < _LONGEST_GAP:

@@ -20,6 +20,7 @@ def megabytes(process):
     return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * 4096 / 1e6
 
 
+@pytest.mark.unhurried
 async def test_five_bad_pmus_and_a_stalled_subscriber_harm_none_of_the_other_95(processes):
     async with AsyncExitStack() as stack:
         devices = [

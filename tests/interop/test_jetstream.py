@@ -105,6 +105,7 @@ def test_killing_one_pdc_of_a_pair_and_then_the_leader_leaves_every_slot_exactly
         for each in pair:
             each.says("publishing")
         flows()
+        settled = max(subscribed())
         for pid in (*children_of(pair[0].pid), pair[0].pid):
             os.kill(pid, signal.SIGKILL)
         flows()
@@ -114,7 +115,10 @@ def test_killing_one_pdc_of_a_pair_and_then_the_leader_leaves_every_slot_exactly
         flows()
         for each in (consumer, subscriber):
             each.stop()
-    assert consecutive(subscribed()) and consecutive(slots_of(pdc.read(folder).pmu(2).time))
+    # The PDC that started first may have been second to reach the broker, and added its earliest slots then.
+    slots = subscribed()
+    assert consecutive(sorted(slots)) and consecutive(slots[slots.index(settled) :]) and "gap" not in subscriber.log
+    assert consecutive(slots_of(pdc.read(folder).pmu(2).time))
 
 
 def test_tls_and_a_login_that_is_never_logged(processes, tmp_path):

@@ -120,3 +120,13 @@ async def test_a_range_is_joined_and_comes_as_windows_inside_a_running_loop(proc
         assert {next(frames).ids for _ in range(30)} == {(1,), (2,), (3,)}
     with pytest.raises(InputError, match=r"no PMU 'WEST' among .*3 'EAST'"):
         next(pdc.subscribe(url, pmus="WEST", timeout=2))
+
+
+async def test_old_frames_in_mid_stream_are_no_gap(net):
+    device, first = await net.device(CONFIG), now_slot()
+    async with pdc.subscribe(device.url) as frames:
+        await until(lambda: device.streaming)
+        for slot in (0, 1, -300, -299, 2, 5):
+            device.report(first + slot)
+            assert slot_of(await anext(frames)) == first + slot
+        assert frames.missed == 2
