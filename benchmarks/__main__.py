@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
-from benchmarks import adc, archive, concentrator, fleet, kernels, lifetime, quality, workers
+from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, quality, workers
 from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.warmup import warm_concentrator
 from pmu.fleet import warm_up
@@ -38,6 +38,7 @@ BENCHMARKS = {
 }
 ON_REQUEST = {
     "soak": lifetime.soak,
+    "endurance": endurance.endurance,
     "archive-query": archive.query,
     "catch-up": archive.catch_up,
     "quality-acceptance": quality.acceptance,

@@ -51,10 +51,10 @@ class Process(subprocess.Popen):
         tasks = self._family() if children else Path(f"/proc/{self.pid}/task").iterdir()
         return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
 
-    def family_megabytes(self):
-        """The sum of each process's peak."""
+    def family_megabytes(self, kind="VmHWM"):
+        """The sum over its processes, by default of their peaks."""
         statuses = {task.parents[1]: (task / "status").read_text() for task in self._family()}
-        return sum(int(text.partition("VmHWM:")[2].split()[0]) for text in statuses.values()) * 1024 / 1e6
+        return sum(int(text.partition(f"{kind}:")[2].split()[0]) for text in statuses.values()) * 1024 / 1e6
 
     def figure(self, file, name):
         lines = Path(f"/proc/{self.pid}/{file}").read_text().splitlines()

@@ -17,7 +17,6 @@ from benchmarks.harness import free_port, process, share_of_a_core, wait_for
 from benchmarks.subscriber import Subscriber
 from benchmarks.workload import RATE
 from tests.kit.brokers import Mosquitto, Nats
-from tests.kit.browser import dashboard
 
 SECONDS = 20
 
@@ -64,7 +63,7 @@ def web(figures):
     with concentrating("tcp", 1000, flags=["--http", port]) as (pdc, feeder, subscriber):
         subscriber.run(3)
         alone = share_of_a_core(pdc, lambda: subscriber.run(5))
-        with process("benchmarks.workers", port, core=None) as browser, socket.socket() as stalled:
+        with process("benchmarks.browser", port, SECONDS, core=None) as browser, socket.socket() as stalled:
             while "open" not in browser.log:
                 assert browser.poll() is None, browser.log
                 subscriber.run(0.5)
@@ -83,17 +82,6 @@ def web(figures):
     figures.add("PDC and monitor, with no page open", 100 * alone, "% core")
     figures.add("the same, with the page and the stalled client", 100 * watched, "% core")
     figures.add("refreshes of the page each second", seen["refreshes"] / SECONDS, at_least=0.2)
-
-
-def _browse(port):
-    os.nice(10)  # A wall display would be another machine.
-    with dashboard(f"127.0.0.1:{port}") as page:
-        page.wait_for_selector("#now-valid:text('1000')", timeout=120_000)
-        os.write(2, b"open")
-        requests = []
-        page.on("request", lambda request: requests.append(request.url))
-        page.wait_for_timeout(1000 * SECONDS)
-    print(json.dumps({"refreshes": sum("/api/fleet" in url for url in requests)}))
 
 
 def nats(figures):
@@ -126,9 +114,3 @@ def nats(figures):
     figures.add("its publisher", whole - concentrator, "% core")
     figures.add("the server", broker, "% core")
     figures.add("central PDC", consumer, "% core")
-
-
-if __name__ == "__main__":
-    import sys
-
-    _browse(sys.argv[1])
