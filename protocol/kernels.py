@@ -7,8 +7,12 @@ reference counting, which otherwise costs more than decoding a frame.
 import math
 import sys
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 import numba
 import numpy as np
@@ -28,6 +32,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Enough for the compiler to vectorise a sum. The flags that assume away NaN are left out,
 # because NaN marks absent data.
 _REORDER = {"reassoc", "contract", "nsz"}
+_OURS = ("protocol.", "pmu.", "pdc.")
 _COMMON = {"error_model": "numpy", "_nrt": False}
 
 
@@ -45,7 +50,24 @@ def _skip_blas() -> None:
 _skip_blas()
 
 
+@cache
+def _checksum(module: str) -> int:
+    """Of a module's source, its numbers, and likewise of each module of ours that it takes something from."""
+    names = vars(sys.modules[module])
+    checksum = crc32(Path(names["__file__"]).read_bytes())
+    for value in list(names.values()):
+        origin = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        if isinstance(value, int | float):
+            checksum = crc32(repr(value).encode(), checksum)
+        elif origin != module and str(origin).startswith(_OURS):
+            checksum = crc32(_checksum(origin).to_bytes(4), checksum)
+    return checksum
+
+
 def _compile(function: F, **options: Any) -> F:
+    # numba files a kernel under this name, and notices a change only in the kernel's own file. After an
+    # update that changed a helper or a constant elsewhere, it would go on running the old code.
+    function.__qualname__ += f"_{_checksum(function.__module__):08x}"
     options |= _COMMON | {"nogil": True, "no_cfunc_wrapper": True}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
