@@ -110,7 +110,7 @@ def test_the_cluster_profile_archives_the_fleet(tmp_path, processes):
             compose.started[name].says("publishing")
         central = compose.started["central"]
         central.says("20 PMUs at 60")
-        assert compose.is_healthy("edge1") and compose.is_healthy("central")
+        wait_for(lambda: compose.is_healthy("edge1") and compose.is_healthy("central"))
         central.stop()
     assert pdc.read(tmp_path / "central-archive" / "archive")[-1].stations[:2] == ("NORTH", "SOUTH")
 

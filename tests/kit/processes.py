@@ -93,7 +93,8 @@ class Service(subprocess.Popen):
             return response
 
     def api(self, path):
-        response = self.get(f"/api/{path}")
+        """The monitor gives way to the streams, so on a busy machine it may at first have no answer."""
+        response = wait_for(lambda: (answer := self.get(f"/api/{path}")).status != 503 and answer)
         assert response.status == 200, response.text
         return json.loads(response.text)
 
