@@ -29,6 +29,7 @@ from protocol.c37118.status import (
     describe_time_quality,
 )
 from protocol.errors import InputError
+from protocol.formats.description import describe_config
 from protocol.formats.styles import opened
 from protocol.formats.text import describe_seconds, plural
 from protocol.transport.address import Address
@@ -222,30 +223,15 @@ def _timing_findings(report: dict[str, Any], config: StreamConfig) -> list[str]:
 
 
 def _describe_config(config: StreamConfig, kind: FrameType) -> dict[str, Any]:
-    def numbers(pmu: c37.PmuConfig, bit: int) -> str:
-        return "float" if pmu.format & bit else "integer"
-
-    pmus = [
-        {
-            "id": pmu.idcode,
-            "station": pmu.station,
-            "nominal": pmu.nominal,
-            "cfgcnt": pmu.cfgcnt,
-            "format": f"{numbers(pmu, c37.FLOAT_PHASORS)} "
-            f"{'polar' if pmu.format & c37.POLAR else 'rectangular'} phasors, "
-            ""
-            f"{numbers(pmu, c37.FLOAT_FREQUENCY)} frequency, {numbers(pmu, c37.FLOAT_ANALOGS)} analogs",
-            "phasors": [{"name": p.name, "unit": "A" if p.is_current else "V", "scale": p.scale} for p in pmu.phasors],
-            "analogs": [{"name": analog.name} for analog in pmu.analogs],
-            "digitals": [list(word.names) for word in pmu.digitals],
-        }
-        for pmu in config.pmus
-    ]
-    frame = "CFG-3" if kind is FrameType.CFG3 else "CFG-2"
-    return {
-        "stream": config.idcode,
-        "frame": frame,
-        "rate": config.rate,
-        "time_base": config.time_base,
-        "pmus": pmus,
-    }
+    """As ``/api/config``, and how the values are coded on the wire."""
+    described = describe_config(config)
+    for pmu, entry in zip(config.pmus, described["pmus"], strict=True):
+        phasors, frequency, analogs = (
+            "float" if pmu.format & bit else "integer"
+            for bit in (c37.FLOAT_PHASORS, c37.FLOAT_FREQUENCY, c37.FLOAT_ANALOGS)
+        )
+        coordinates = "polar" if pmu.format & c37.POLAR else "rectangular"
+        entry["format"] = f"{phasors} {coordinates} phasors, {frequency} frequency, {analogs} analogs"
+        for phasor, channel in zip(pmu.phasors, entry["phasors"], strict=True):
+            channel["scale"] = phasor.scale
+    return described | {"frame": "CFG-3" if kind is FrameType.CFG3 else "CFG-2", "time_base": config.time_base}

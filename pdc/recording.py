@@ -27,11 +27,13 @@ MAX_BYTES = 4 * 2**30
 class Recording:
     """The frames of a capture or an archive, in order. ``recording["NORTH"]`` gives one PMU's values over time."""
 
+    problems: list[str]
+    """What had to be skipped."""
+
     def __init__(self, batches: list[Batch], order: Integers, problems: list[str], *, follow_ids: bool = False) -> None:
         """With ``follow_ids``, a station's name also finds the frames in which its PMU had another."""
         self._follow_ids = follow_ids
         self.problems = problems
-        """What had to be skipped."""
         self._parts = [(Catalogue(batch.config), batch) for batch in batches]
         self._part_of = order
         self._row_of = np.zeros(len(order), np.int64)
@@ -149,7 +151,7 @@ def _read_capture(path: Path) -> tuple[list[Batch], Integers, list[str]]:
     # Hashing a large configuration is slow, so each object is looked up once, and kept so that its id stays its own.
     seen: dict[int, tuple[StreamConfig, int]] = {}
     frames: list[bytearray] = []
-    order = []
+    order, size = [], 0
     for _, event in capture:
         if isinstance(event, DataFrame):
             if id(event.config) not in seen:
@@ -157,6 +159,10 @@ def _read_capture(path: Path) -> tuple[list[Batch], Integers, list[str]]:
                 frames += [bytearray()] * (len(numbers) - len(frames))
             order.append(seen[id(event.config)][1])
             frames[order[-1]] += event.raw
+            if (size := size + len(event.raw)) > MAX_BYTES // 2:  # Decoding doubles it.
+                raise InputError(
+                    f"{path} is over the limit of {MAX_BYTES >> 30} GiB; convert it with `pdc decode`, or split it"
+                )
     if not order:
         raise capture.no_data()
     for problem in capture.problems():

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from pdc.alignment.store import MAX_RATE
-from pdc.monitor.settings import Monitoring
+from pdc.modes.settings import Modes
+from pdc.monitor.settings import DEFAULT_LIMITS, Limit
 from protocol.errors import InputError
 from protocol.formats.settings import File, Lower, Many, Settings, load
 from protocol.transport.address import BROKER_PORTS, Address, parse_endpoint, parse_output, parse_source
@@ -17,6 +18,7 @@ from protocol.transport.fields import Idcode, Ids, Name, url_validator
 DEFAULT_ADDRESS = "tcp://127.0.0.1:4714/1"
 MAX_SOURCES = 20_000
 MAX_OUTPUTS = 64
+MAX_LIMITS = 1000
 
 Wait = Annotated[float, Field(ge=0, le=60)]
 WaitFrom = Lower[Literal["arrival", "stamp"]]
@@ -106,7 +108,7 @@ class Output(Settings):
         return [address for address in self.url if not address.broker]
 
 
-class Concentration(Monitoring):
+class Concentration(Settings):
     wait: Wait = 0.1
     wait_from: WaitFrom = "arrival"
     notice: Notice = 2.0
@@ -119,6 +121,8 @@ class Concentration(Monitoring):
     archive_max_size: Annotated[float, Field(ge=1, le=1e12)] | None = None
     input: Annotated[Many[Input], Field(max_length=MAX_SOURCES)] = []
     output: Annotated[Many[Output], Field(max_length=MAX_OUTPUTS)] = []
+    limit: Annotated[Many[Limit], Field(max_length=MAX_LIMITS)] = DEFAULT_LIMITS
+    modes: Modes = Modes.model_construct()
 
     @property
     def brokers(self) -> list[Address]:
@@ -129,14 +133,10 @@ class Concentration(Monitoring):
         return [each.url for each in self.input if each.url.broker]
 
     @property
-    def monitoring(self) -> Monitoring:
-        return Monitoring.model_construct(**{name: getattr(self, name) for name in Monitoring.model_fields})
-
-    @property
     def is_monitored(self) -> bool:
         """Whether anything asks for events."""
         has_mqtt = any(address.scheme.startswith("mqtt") for address in self.brokers)
-        return bool(self.http or has_mqtt or self.model_fields_set & Monitoring.model_fields.keys())
+        return bool(self.http or has_mqtt or self.model_fields_set & {"limit", "modes"})
 
     @property
     def feed(self) -> Output:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdc.frame import Catalogue, Measurements
 from protocol.c37118.decoder import Batch
-from protocol.errors import InputError
+from protocol.errors import require
 from protocol.formats.cells import iso_times
 from protocol.formats.text import numbered, plural
 
@@ -33,10 +33,9 @@ class Window(Measurements):
 
     def to_pandas(self) -> Any:
         """Indexed by UTC. The columns are the station and then "frequency", "VA magnitude" and so on, as in CSV."""
-        try:
-            import pandas
-        except ImportError:
-            raise InputError("a DataFrame needs pandas: run  pip install pandas") from None
+        require("pandas", "pandas", "a DataFrame")
+        import pandas
+
         columns: dict[tuple[str, str], np.ndarray] = {}
         for station, pmu in zip(_distinct(self.stations), self.pmus, strict=True):
             own = {"stat": pmu.stat, "valid": pmu.valid, "frequency": pmu.frequency, "rocof": pmu.rocof}

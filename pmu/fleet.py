@@ -19,7 +19,7 @@ from protocol.formats.text import plural
 from protocol.log import log
 from protocol.transport import fanout, sockets
 from protocol.transport.address import describe_ids
-from protocol.transport.clients import Server
+from protocol.transport.served import Server
 from protocol.transport.server import serve
 from protocol.transport.tasks import background
 

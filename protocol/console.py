@@ -1,8 +1,7 @@
-"""What the two commands share: options, logging and exit status. It imports little, so `--help` is quick."""
+"""What the two commands share: logging and exit status. It imports little, so `--help` is quick."""
 
 import functools
 import logging
-import math
 import os
 import sys
 from collections.abc import Callable
@@ -15,15 +14,6 @@ from protocol.formats.text import printable
 from protocol.log import log
 
 P = ParamSpec("P")
-
-
-def positive(seconds: float | None) -> float | None:
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise typer.BadParameter("give a number of seconds above 0")
-    return seconds
-
-
-Duration = Annotated[float | None, typer.Option(metavar="SECONDS", callback=positive, help="Stop after this long.")]
 
 
 def new_app(summary: str, *commands: Callable[..., None]) -> typer.Typer:
@@ -44,6 +34,8 @@ def new_app(summary: str, *commands: Callable[..., None]) -> typer.Typer:
             bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version.")
         ] = False,
     ) -> None:
+        # Our matrices are small, so further threads only spin, and crowd the streams. Children inherit this.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         start_logging()
 
     for function in commands:

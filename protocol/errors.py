@@ -10,6 +10,8 @@
 """
 
 import os
+import shlex
+import sys
 from importlib.util import find_spec
 
 
@@ -44,4 +46,6 @@ def describe(error: OSError) -> str:
 
 def require(module: str, extra: str, feature: str) -> None:
     if find_spec(module) is None:
-        raise InputError(f"{feature} needs an extra: in phasornet's folder, run  pip install '.[{extra}]'")
+        # This interpreter's pip finds phasornet installed, however that was done, and fetches only the extra.
+        command = shlex.join([sys.executable, "-m", "pip", "install", f"phasornet[{extra}]"])
+        raise InputError(f"{feature} needs the {extra} extra: run  {command}")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc.alignment import gather
-from pdc.alignment.gather import EXTRA, FILTER, FILTER_REACH, INTERPOLATE, MEMBER, PICK, Reading
+from pdc.alignment.gather import EXTRA, FILTER, FILTER_REACH, INTERPOLATE, MEMBER, PICK, View
 from pdc.alignment.store import Store
 from pdc.alignment.tables import NEVER
 from pdc.alignment.timekeeper import EARLY, Timekeeper
@@ -80,7 +80,7 @@ class Aligner:
         self._running = False
         self._marks: deque[_Mark] = deque()
         self._past: dict[str, Counter[int]] = {"missing": Counter(), "late": Counter()}
-        self._reading = Reading(np.zeros(0, MEMBER), np.zeros(0, np.int64), Layout.of([]), np.zeros(0, EXTRA))
+        self._view = View(np.zeros(0, MEMBER), np.zeros(0, np.int64), Layout.of([]), np.zeros(0, EXTRA))
         self.configure([], 1)
 
     def configure(self, members: Sequence[Member], rate: int) -> None:
@@ -121,7 +121,7 @@ class Aligner:
             ahead = {PICK: 0, INTERPOLATE: SECOND // own_rate, FILTER: FILTER_REACH * SECOND // frames}
             lag = max(lag, ahead[method])
         layout = Layout.of([member.config for member in members])
-        self._reading = Reading(np.array(rows, MEMBER), positions, layout, np.array(extras, EXTRA))
+        self._view = View(np.array(rows, MEMBER), positions, layout, np.array(extras, EXTRA))
         self._scratch = layout.new_values(3)
         self.values: Values = self._scratch.rows(slice(1))
         """The slot last released."""
@@ -129,7 +129,7 @@ class Aligner:
 
     def counts(self, name: str) -> Counter[int]:
         """``missing`` or ``late``, by source index."""
-        members = self._reading.members
+        members = self._view.members
         counts = Counter(dict(zip(members["source"].tolist(), members[name].tolist(), strict=True)))
         counts.update(self._past[name])
         return counts
@@ -146,7 +146,7 @@ class Aligner:
         """Start the wait of the slots that these frames are the first for, and count those that are late."""
         timely = self._last_timely(now)
         bounds = self._first if self._running else self._next, self._next, timely
-        lowest, highest, ahead = gather.note(self._reading, self._store.sources, arrivals, self._rate, bounds)
+        lowest, highest, ahead = gather.note(self._view, self._store.sources, arrivals, self._rate, bounds)
         self._ahead = max(self._ahead, ahead)
         if self._timekeeper.usual_delay < -EARLY and min(self._ahead, timely) >= self._next:
             # Every clock has turned out to be ahead of ours, so what seemed early was not.
@@ -155,7 +155,7 @@ class Aligner:
 
     def resume(self, now: int) -> None:
         """Start on what the store already holds, from the first slot that every source had reached."""
-        sources = self._store.sources[self._reading.members["source"]]
+        sources = self._store.sources[self._view.members["source"]]
         sources = sources[sources["newest"] != NEVER]
         newest = sources["newest"] * self._rate // sources["rate"]
         first = np.maximum(sources["first"] * self._rate // sources["rate"], newest - self._rate)
@@ -166,7 +166,7 @@ class Aligner:
     def release(self, now: int) -> Iterator[Stamp]:
         """Each slot that is complete or whose wait has ended by ``now``, with its row in ``values``."""
         while self._running:
-            memory, reading = self._store.memory, self._reading
+            memory, view = self._store.memory, self._view
             while self._marks and self._marks[0].highest < self._next:
                 self._marks.popleft()
             self._skip_dead_time(now)
@@ -174,13 +174,13 @@ class Aligner:
             if self._stride > 1 and (early := -self._timekeeper.stamp(slot, 1, 1, 0).soc % self._stride):
                 self._next += early
                 continue
-            self.awaited, present = gather.count(reading.members, memory, slot, self._rate)
+            self.awaited, present = gather.count(view.members, memory, slot, self._rate)
             # A slot that nothing timely has come for goes out only if no source at all is lacking.
-            if self.awaited or not (self._marks or present == len(reading.members) > 0):
+            if self.awaited or not (self._marks or present == len(view.members) > 0):
                 self.deadline = self._deadline(slot)
                 if now < self.deadline:
                     return
-            quality, missing = gather.gather(reading, memory, slot, self._rate, self._scratch)
+            quality, missing = gather.gather(view, memory, slot, self._rate, self._scratch)
             self._next += 1
             self.released += 1
             self.incomplete += missing > 0

@@ -25,7 +25,7 @@ EXTRA = integer_record("stat", "hertz")
 """Per PMU: the STAT bits to set, and what to add to its frequency."""
 
 
-class Reading(NamedTuple):
+class View(NamedTuple):
     """How one output reads the store."""
 
     members: Table
@@ -37,7 +37,7 @@ class Reading(NamedTuple):
 
 @kernel
 def note(
-    reading: Reading, sources: Table, arrivals: Integers, rate: int, bounds: tuple[int, int, int]
+    view: View, sources: Table, arrivals: Integers, rate: int, bounds: tuple[int, int, int]
 ) -> tuple[int, int, int]:
     """Sort arrivals by ``bounds``: the first slot released, the next to be, and the last that is timely.
 
@@ -47,9 +47,9 @@ def note(
     lowest, highest, ahead = -NEVER, NEVER, NEVER
     for arrival in range(len(arrivals)):
         index, own = arrivals[arrival, 0], arrivals[arrival, 1]
-        if index >= len(reading.positions) or reading.positions[index] < 0:
+        if index >= len(view.positions) or view.positions[index] < 0:
             continue
-        member = reading.members[reading.positions[index]]
+        member = view.members[view.positions[index]]
         if member["generation"] == sources[index]["generation"]:
             slot, rest = _convert(own, member["rate"], rate)
             if slot < following:
@@ -77,10 +77,10 @@ def count(members: Table, memory: Memory, slot: int, rate: int) -> tuple[int, in
 
 
 @kernel
-def gather(reading: Reading, memory: Memory, slot: int, rate: int, values: Values) -> tuple[int, int]:
+def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> tuple[int, int]:
     """Fill row 0 of ``values``; rows 1 and 2 are scratch. Returns the worst time quality, and how many were missing."""
     quality = missing = 0
-    for member in reading.members:
+    for member in view.members:
         source = memory.sources[member["source"]]
         current = source["generation"] == member["generation"]
         own, rest = _convert(slot, rate, member["rate"])
@@ -89,15 +89,15 @@ def gather(reading: Reading, memory: Memory, slot: int, rate: int, values: Value
         blend = first < last and found >= 0 and _all_there(source, memory.words, first, last)
         present = blend or (found >= 0 and not rest)
         for pmu in range(member["first_pmu"], member["first_pmu"] + member["pmus"]):
-            usable = blend and _all_valid(reading.layout, pmu, source, memory, first, last)
+            usable = blend and _all_valid(view.layout, pmu, source, memory, first, last)
             if not (usable or (present and not rest)):
-                mark_absent(reading.layout, pmu, values, 0)
+                mark_absent(view.layout, pmu, values, 0)
                 continue
             # Where a filter's window has a hole, this frame alone is the answer.
-            decode_block(memory.bytes, found, reading.layout, pmu, values, 0)
+            decode_block(memory.bytes, found, view.layout, pmu, values, 0)
             if usable:
                 _blend(
-                    reading.layout,
+                    view.layout,
                     pmu,
                     source,
                     memory,
@@ -107,8 +107,8 @@ def gather(reading: Reading, memory: Memory, slot: int, rate: int, values: Value
                     values,
                 )
             # A source's notice is about its own stream, and has been acted on.
-            values.stat[0, pmu] = values.stat[0, pmu] & (0xFFFF ^ CONFIG_CHANGE) | reading.extras[pmu]["stat"]
-            values.frequency[0, pmu] += reading.extras[pmu]["hertz"]
+            values.stat[0, pmu] = values.stat[0, pmu] & (0xFFFF ^ CONFIG_CHANGE) | view.extras[pmu]["stat"]
+            values.frequency[0, pmu] += view.extras[pmu]["hertz"]
         if present:
             theirs = load_u8(memory.bytes, found + 10)
             quality = max(quality & CLOCK_CODE, theirs & CLOCK_CODE) | (quality | theirs) & 0x70
@@ -193,9 +193,8 @@ def _blend(
             polar[0, column, 0] = (polar[0, column, 0] if kept else 0.0) + weight * polar[1, column, 0]
             polar[0, column, 1] = (polar[0, column, 1] if kept else 0.0) + weight * polar[2, column, 1]
         for column in analogs:
-            values.analogs[0, column] = (values.analogs[0, column] if kept else 0.0) + weight * values.analogs[
-                1, column
-            ]
+            so_far = values.analogs[0, column] if kept else 0.0
+            values.analogs[0, column] = so_far + weight * values.analogs[1, column]
         values.frequency[0, pmu] = (values.frequency[0, pmu] if kept else 0.0) + weight * values.frequency[1, pmu]
         values.rocof[0, pmu] = (values.rocof[0, pmu] if kept else 0.0) + weight * values.rocof[1, pmu]
         values.stat[0, pmu] |= values.stat[1, pmu] & _SPREADING | MODIFIED

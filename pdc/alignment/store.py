@@ -92,18 +92,9 @@ class Store:
         if source["first"] != NEVER:
             source["first"] = source["first"] * rate // source["rate"]
         source["generation"] += 1
-        source["idcode"], source["size"], source["time_base"] = (
-            config.idcode,
-            config.data_size,
-            config.time_base,
-        )
+        source["idcode"], source["size"], source["time_base"] = config.idcode, config.data_size, config.time_base
         source["rate"], source["stride"], source["by_arrival"] = rate, stride, by_arrival
-        source["pmus"], source["depth"], source["cell"], source["newest"] = (
-            len(config.pmus),
-            depth,
-            cell,
-            NEVER,
-        )
+        source["pmus"], source["depth"], source["cell"], source["newest"] = len(config.pmus), depth, cell, NEVER
         moved = list(arena.regions) if arena.allocate(index, size) else [index]
         self.memory = self.memory._replace(words=arena.words, bytes=arena.bytes)
         self.sources["region"][moved] = [arena.regions[key].start for key in moved]

@@ -11,7 +11,7 @@ from pdc.archive.merging import Part
 from pdc.archive.reader import Archive
 from pdc.batches.shapes import rows_of
 from protocol.c37118.config import ALL_FLOAT, POLAR, PmuConfig, StreamConfig
-from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size
+from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
 from protocol.c37118.decoder import Batch
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.frames import MAX_FRAME_SIZE
@@ -97,13 +97,8 @@ class Replay:
         if config is self._config or config == self._config:
             self._config = config
             return
-        self._config, groups, left = config, list[list[PmuConfig]](), 0
-        for pmu in map(_as_floats, config.pmus):
-            if cfg2_block_size(pmu) > left:
-                groups.append([])
-                left = MAX_FRAME_SIZE - CFG2_OVERHEAD
-            groups[-1].append(pmu)
-            left -= cfg2_block_size(pmu)
+        self._config = config
+        groups = fill_streams(map(_as_floats, config.pmus), cfg2_block_size, MAX_FRAME_SIZE - CFG2_OVERHEAD)
         streams = [replace(config, idcode=self._first_idcode + n, pmus=tuple(pmus)) for n, pmus in enumerate(groups)]
         self._encoder = Encoder(streams)
         for idcode in list(self._streams)[len(streams) :]:

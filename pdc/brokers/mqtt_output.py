@@ -1,28 +1,26 @@
-"""The worker that publishes an output over MQTT."""
+"""Publish an output over MQTT."""
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import aiomqtt
 import orjson
 
 from pdc.batches.slots import SlotDecoder
-from pdc.brokers.mqtt import Connection, stay_connected
+from pdc.brokers.mqtt import Connection
 from pdc.brokers.outbox import Outbox
 from pdc.events import MAX_EVENTS, Event
-from pdc.workers.parent import Parent
-from pdc.workers.pipe import Streams
+from protocol.c37118.config import Streams
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.formats.description import describe_config
 from protocol.formats.record import RecordFormat, record
-from protocol.formats.secrets import Login
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.tasks import background, first_of, stop_if_cancelled
+from protocol.transport.tasks import first_of, stop_if_cancelled
 
 OFFLINE = b'{"online": false, "sources": []}'
 STATUS_INTERVAL = 2.0
@@ -67,11 +65,11 @@ class Topics:
 
 
 class Publisher:
-    def __init__(self, parent: Parent, address: Address) -> None:
+    def __init__(self, address: Address, status: Callable[[], Awaitable[dict[str, Any]]]) -> None:
         assert address.broker
         self.outbox = Outbox(address.endpoint, address.broker.buffer * 2**20, _ADVICE)
         self.connection: Connection | None = None
-        self._parent = parent
+        self._status = status
         self._name = address.endpoint
         self._broker = address.broker
         self._qos = 1 if address.broker.qos is None else address.broker.qos
@@ -79,7 +77,6 @@ class Publisher:
         self._retained: dict[str, bytes] = {}
         self._topics: Topics | None = None
         self._closing = False
-        parent.on_slots, parent.on_events, parent.on_modes = self.outbox.put, self._add_events, self._set_modes
 
     @property
     def will(self) -> aiomqtt.Will:
@@ -106,11 +103,11 @@ class Publisher:
             with suppress(aiomqtt.MqttError):
                 await self.connection.publish(self.will.topic, OFFLINE, self._qos, retain=True, timeout=1)
 
-    def _add_events(self, events: list[Event]) -> None:
+    def add_events(self, events: list[Event]) -> None:
         self._events += events
         self.outbox.filled.set()
 
-    def _set_modes(self, report: dict[str, Any]) -> None:
+    def set_modes(self, report: dict[str, Any]) -> None:
         self._retain("modes", report)
 
     def _retain(self, topic: str, report: dict[str, Any]) -> None:
@@ -120,7 +117,7 @@ class Publisher:
     async def _publish_status(self) -> None:
         while True:
             with suppress(TimeoutError):
-                status = await self._parent.status()
+                status = await self._status()
                 if not self._closing:
                     self._retain("status", {"online": True} | status)
             await asyncio.sleep(STATUS_INTERVAL)
@@ -158,14 +155,3 @@ class Publisher:
         pmus = sum(len(stream.pmus) for stream in streams)
         slots = self.outbox.take(min(_ROUND_PMUS // pmus, _ROUND_SLOTS))
         return [*messages, *self._topics.data([slot.frames for slot in slots])]
-
-
-@asynccontextmanager
-async def running(parent: Parent, address: Address, login: Login) -> AsyncIterator[None]:
-    publisher = Publisher(parent, address)
-    connecting = stay_connected(address, login, publisher.use, publisher.failed, publisher.will)
-    async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
-        try:
-            yield
-        finally:
-            await publisher.close()

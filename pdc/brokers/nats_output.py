@@ -1,4 +1,4 @@
-"""The worker that publishes an output to NATS JetStream.
+"""Publish an output to NATS JetStream.
 
 A slot stays in the outbox until the stream has acknowledged it. Its message id is its stream and
 time, so sending it again is harmless, and so is a second PDC that sends the same.
@@ -7,10 +7,7 @@ time, so sending it again is harmless, and so is a second PDC that sends the sam
 import asyncio
 import hashlib
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from dataclasses import replace
-from itertools import accumulate
 
 from nats.aio.client import Client
 from nats.js import JetStreamContext, api
@@ -18,16 +15,13 @@ from nats.js.errors import APIError
 
 from pdc.brokers import nats
 from pdc.brokers.outbox import Outbox, Waiting
-from pdc.workers.parent import Parent
-from pdc.workers.pipe import Streams
-from protocol.c37118.config import StreamConfig
+from protocol.c37118.config import StreamConfig, Streams, frame_spans
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp, unpack
 from protocol.c37118.status import ABSENT, DATA_ERROR, LEAP_OCCURRED
-from protocol.formats.secrets import Login
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.tasks import background, stop_if_cancelled
+from protocol.transport.tasks import stop_if_cancelled
 
 DUPLICATE_WINDOW = 600.0
 """Seconds for which the broker remembers an id. An older slot is dropped here, for it could be doubled there."""
@@ -40,11 +34,11 @@ _NOT_CLUSTERED = 10074  # JetStream's code for replicas on a lone server
 class _Layout:
     def __init__(self, streams: Streams) -> None:
         self.streams = streams
-        self.starts = [0, *accumulate(stream.data_size for stream in streams)]
+        self.spans = frame_spans(streams)
         self.configs = [_described(stream) for stream in streams]
         self.digests = [hashlib.sha256(config).hexdigest()[:24] for config in self.configs]
         self.stat_offsets = [
-            at + offset for at, s in zip(self.starts, streams, strict=False) for offset in s.block_offsets[:-1]
+            span.start + offset for span, s in zip(self.spans, streams, strict=True) for offset in s.block_offsets[:-1]
         ]
 
     def is_whole(self, frames: bytes) -> bool:
@@ -124,8 +118,8 @@ class Publisher:
             await asyncio.sleep(max(lacking) + self._broker.hold - time.monotonic() if lacking else 0)
         sends, now = [], time.monotonic()
         for slot in slots:
-            for digest, start, end in zip(layout.digests, layout.starts, layout.starts[1:], strict=False):
-                frame = slot.frames[start:end]
+            for digest, span in zip(layout.digests, layout.spans, strict=True):
+                frame = slot.frames[span]
                 headers = {
                     "Nats-Msg-Id": f"{subject}/{_identity(frame)}",
                     nats.FORMAT_HEADER: nats.FORMAT,
@@ -142,15 +136,3 @@ def _identity(frame: bytes) -> str:
     """A leap second repeats its stamps, and only its flag tells them apart."""
     _, _, idcode, stamp, _ = unpack(frame)
     return f"{idcode}/{stamp.soc}.{stamp.fraction:06d}{'+' if stamp.time_quality & LEAP_OCCURRED else ''}"
-
-
-@asynccontextmanager
-async def running(parent: Parent, address: Address, login: Login) -> AsyncIterator[None]:
-    publisher = Publisher(address)
-    parent.on_slots = publisher.outbox.put
-    connecting = nats.stay_connected(address, login, publisher.use, publisher.failed)
-    async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
-        try:
-            yield
-        finally:
-            await publisher.outbox.drain(3)

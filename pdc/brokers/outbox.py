@@ -6,7 +6,7 @@ import time
 from collections import deque
 from typing import Any, NamedTuple
 
-from pdc.workers.pipe import Streams
+from protocol.c37118.config import Streams
 from protocol.formats.text import plural
 from protocol.log import log
 

@@ -3,17 +3,21 @@ from typing import Annotated
 
 from typer import Argument
 
-from pdc.cli.options import FrameFormat, FrameOutput
+from pdc.cli.options import ChannelChoice, PmuChoice
+from protocol.options import FrameFormat, FrameOutput
 
 
 def decode(
     capture: Annotated[
         Path, Argument(metavar="CAPTURE", help="Raw C37.118 bytes, pcap or pcapng; - for standard input.")
     ],
+    pmu: PmuChoice = None,
+    channel: ChannelChoice = None,
     style: FrameFormat = None,
     output: FrameOutput = None,
 ) -> None:
     """Print the data frames of a capture. What had to be skipped is counted on standard error."""
+    from pdc.batches.choice import Choice
     from pdc.printing.captures import print_capture
 
-    print_capture(capture, style, output)
+    print_capture(capture, Choice(pmu, channel), style, output)

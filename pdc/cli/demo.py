@@ -2,7 +2,7 @@ from typing import Annotated
 
 from typer import Option
 
-from protocol.console import Duration
+from protocol.options import Duration
 
 
 def demo(

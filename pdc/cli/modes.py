@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pdc.cli.options import ReportFormat
+from protocol.options import Dates, Encoding, PageOutput, ReportFormat
 
 
 class Angles(StrEnum):
@@ -17,11 +17,6 @@ class Method(StrEnum):
     PRONY = "prony"
     DMD = "dmd"
     RML = "rml"
-
-
-class DateOrder(StrEnum):
-    DMY = "dmy"
-    MDY = "mdy"
 
 
 def modes(
@@ -43,10 +38,10 @@ def modes(
     reference: Annotated[
         Path | None, Option(metavar="FILE", help="Eigenvalues to score against: CSV, or the JSON of `pmu grid`.")
     ] = None,
-    encoding: Annotated[str | None, Option(metavar="NAME", help="A CSV's code page.  [default: detected]")] = None,
-    dates: Annotated[DateOrder | None, Option(case_sensitive=False, help="How to read 01/02/2026 in a CSV.")] = None,
+    encoding: Encoding = None,
+    dates: Dates = None,
     style: ReportFormat = None,
-    output: Annotated[Path | None, Option(metavar="FILE", help="Write a .html, .json or .txt file instead.")] = None,
+    output: PageOutput = None,
 ) -> None:
     """Find the oscillation modes in a recording: their frequency, damping, amplitude and shape."""
     from pdc.modes import api, summary

@@ -5,18 +5,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from protocol.formats.styles import FrameStyle, ReportStyle
-
-FrameFormat = Annotated[
-    FrameStyle | None,
-    Option("--format", case_sensitive=False, help="How to print frames.  [default: table]"),
-]
-ReportFormat = Annotated[
-    ReportStyle | None,
-    Option("--format", case_sensitive=False, help="How to print the report.  [default: table]"),
-]
-FrameOutput = Annotated[Path | None, Option(metavar="FILE", help="Write a .jsonl, .csv or .txt file instead.")]
-ReportOutput = Annotated[Path | None, Option(metavar="FILE", help="Write a .json or .txt file instead.")]
 PmuChoice = Annotated[
     list[str] | None, Option(metavar="ID|STATION", help="Only these PMUs: 7, 1-20 or 'NORTH*'; may be repeated.")
 ]

@@ -3,8 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from pdc.cli.options import ReportFormat, ReportOutput
-from protocol.console import positive
+from protocol.options import ReportFormat, ReportOutput, positive
 
 
 def probe(

@@ -3,7 +3,11 @@ from typing import Annotated
 from typer import Option
 
 from pdc.cli.options import ArchiveFolder, ChannelChoice, End, PmuChoice, Start
-from protocol.console import Duration
+from protocol.options import (
+    Duration,
+    Loop,
+    Restamp,
+)
 
 
 def replay(
@@ -16,8 +20,8 @@ def replay(
         list[str] | None,
         Option(metavar="URL", help="Where to serve; may be repeated.  [default: tcp://127.0.0.1:4714/1]"),
     ] = None,
-    loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
-    restamp: Annotated[bool, Option("--restamp", help="Move the time stamps to the present.")] = False,
+    loop: Loop = False,
+    restamp: Restamp = False,
     duration: Duration = None,
 ) -> None:
     """Serve a span of an archive as C37.118. It starts when a client turns the data on."""

@@ -2,13 +2,13 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from protocol.console import Duration
+from protocol.options import Duration, SettingsFile
 
 
 def run(
-    file: Annotated[Path | None, Argument(metavar="FILE.toml", help="Settings. A flag overrides them.")] = None,
+    file: SettingsFile = None,
     connect: Annotated[
         list[str] | None,
         Option(metavar="URL", help="A source, such as tcp://HOST:4712/7 or a range /1-20; may be repeated."),

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pdc.cli.options import ReportFormat, ReportOutput
+from protocol.options import ReportFormat, ReportOutput
 
 
 def status(

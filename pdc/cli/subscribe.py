@@ -2,8 +2,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from pdc.cli.options import ChannelChoice, FrameFormat, FrameOutput, PmuChoice
-from protocol.console import Duration, positive
+from pdc.cli.options import ChannelChoice, PmuChoice
+from protocol.options import Duration, FrameFormat, FrameOutput, positive
 
 
 def subscribe(

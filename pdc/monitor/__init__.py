@@ -1,1 +1,1 @@
-"""The worker that watches the aligned frames: limits, triggers, recent history, and the web port."""
+"""What is watched for in the aligned frames, and their recent history. No I/O."""

@@ -9,7 +9,7 @@ from pdc.events import Event
 from pdc.monitor.levels import Levels
 from pdc.monitor.limits import Watcher
 from pdc.monitor.recent import Recent
-from pdc.monitor.settings import DEFAULT_LIMITS, Monitoring
+from pdc.monitor.settings import DEFAULT_LIMITS, Limit
 from pdc.monitor.signals import Signals
 from pdc.monitor.triggers import Triggers
 from protocol.c37118.decoder import Batch
@@ -25,13 +25,13 @@ PRESENCE_SECONDS = 60
 
 
 class Monitor:
-    def __init__(self, settings: Monitoring, *, keep_history: bool) -> None:
+    def __init__(self, limits: list[Limit], *, keep_history: bool) -> None:
         self.signals: Signals | None = None
         self.levels: Levels | None = None
         self.recent = Recent()
         self.latest: Batch | None = None
         """The frame to show: the last of the past second to have the most PMUs, so that slow ones are in it."""
-        self._settings = settings
+        self._limits = limits
         self._keep_history = keep_history
         self._watchers: list[Watcher] = []
         self._triggers: Triggers | None = None
@@ -61,7 +61,7 @@ class Monitor:
         self.signals, self.levels, self.latest = signals, Levels(signals, self.levels), None
         self._triggers = Triggers(signals, self._triggers)
         self._seconds.clear()
-        limits, before = self._settings.limit, iter(self._watchers)
+        limits, before = self._limits, iter(self._watchers)
         self._watchers = [Watcher(limit, signals, self.levels, next(before, None)) for limit in limits]
         for number, (limit, watcher) in enumerate(zip(limits, self._watchers, strict=True), 1):
             if watcher.is_idle and limit not in DEFAULT_LIMITS:

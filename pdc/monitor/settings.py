@@ -4,11 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pdc.modes.settings import Modes
-from protocol.formats.settings import Lower, Many, Settings
+from protocol.formats.settings import Lower, Settings
 from protocol.transport.fields import Ids, Name
-
-MAX_LIMITS = 1000
 
 Seconds = Annotated[float, Field(ge=0, le=3600)]
 
@@ -49,8 +46,3 @@ DEFAULT_LIMITS = [
     Limit.model_construct(quantity="rocof", low=-1.0, high=1.0, delay=0.1),
     Limit.model_construct(quantity="voltage", relative=True, low=0.9, high=1.1),
 ]
-
-
-class Monitoring(Settings):
-    limit: Annotated[Many[Limit], Field(max_length=MAX_LIMITS)] = DEFAULT_LIMITS
-    modes: Modes = Modes.model_construct()

@@ -18,7 +18,7 @@ from pdc.batches.selection import Keys, Selection
 from pdc.inputs.source import Source
 from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
 from pdc.settings import Output
-from protocol.c37118.config import StreamConfig
+from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.slots import SECOND, describe_rate
 from protocol.c37118.status import CONFIG_CHANGE
@@ -44,9 +44,9 @@ class AlignedOutput:
         self._takes = takes
         self.settings = settings
         self.name = name or settings.url[0].endpoint
-        self.taps: list[Callable[[tuple[StreamConfig, ...], bytes], None]] = []
+        self.taps: list[Callable[[Streams, bytes], None]] = []
         """Each gets every slot whole, with the configurations of its frames, and so needs no notice."""
-        self._configs: tuple[StreamConfig, ...] = ()
+        self._configs: Streams = ()
         self.aligner = Aligner(store, timekeeper, policy_of(settings))
         self.streams: dict[int, Stream] = {}
         self.plan: Plan | None = None

@@ -1,8 +1,9 @@
 """What an output publishes of its sources, and in which streams. No I/O."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import NamedTuple
 
 from pdc.alignment.aligner import TIME_BASE, Policy, is_faster
@@ -13,7 +14,7 @@ from pdc.inputs.source import Source
 from pdc.settings import Output
 from protocol.c37118 import config as c37
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, StreamConfig
-from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size
+from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
 from protocol.c37118.frames import ENVELOPE_SIZE, MAX_FRAME_SIZE, MAX_IDCODE
 from protocol.c37118.slots import per_second
 from protocol.formats.text import numbered
@@ -193,26 +194,20 @@ class Planner:
         settings = self._settings
         by_udp = any(address.scheme.startswith("udp") or address.data for address in settings.url)
         room = (_MAX_DATAGRAM if by_udp else MAX_FRAME_SIZE) - (ENVELOPE_SIZE if settings.cfg3_only else CFG2_OVERHEAD)
-        groups: list[list[PmuConfig]] = []
-        fitted, left = [], 0
+        size_of: Callable[[PmuConfig], int] = attrgetter("block_size") if settings.cfg3_only else cfg2_block_size
+        fitted = []
         for offer in chosen:
-            size = offer.pmu.block_size if settings.cfg3_only else cfg2_block_size(offer.pmu)
-            if size > room:
-                problems.append(
-                    f"PMU {offer.pmu.idcode} is left out: one stream cannot hold it; set cfg3_only, or choose channels"
-                )
-                continue
-            if size > left:
-                if settings.first_idcode + len(groups) > MAX_IDCODE:
-                    problems.append(
-                        f"PMUs from {offer.pmu.idcode} on are left out: there is no IDCODE after {MAX_IDCODE}"
-                    )
-                    break
-                groups.append([])
-                left = room
-            groups[-1].append(offer.pmu)
-            fitted.append(offer)
-            left -= size
+            if size_of(offer.pmu) <= room:
+                fitted.append(offer)
+            else:
+                advice = "set cfg3_only, or choose channels"
+                problems.append(f"PMU {offer.pmu.idcode} is left out: one stream cannot hold it; {advice}")
+        groups = fill_streams((offer.pmu for offer in fitted), size_of, room)[: MAX_IDCODE + 1 - settings.first_idcode]
+        if left_out := fitted[sum(map(len, groups)) :]:
+            problems.append(
+                f"PMUs from {left_out[0].pmu.idcode} on are left out: there is no IDCODE after {MAX_IDCODE}"
+            )
+            del fitted[-len(left_out) :]
         streams = (
             StreamConfig(settings.first_idcode + i, rate, tuple(pmus), TIME_BASE) for i, pmus in enumerate(groups)
         )

@@ -9,7 +9,7 @@ from pdc.settings import Output
 from protocol.errors import InputError
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.clients import Server
+from protocol.transport.served import Server
 from protocol.transport.server import serve
 from protocol.transport.stream import Stream
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from pdc.batches.shapes import PerConfig
+from pdc.batches.choice import Choice
+from pdc.batches.shapes import PerConfig, Reshaper
 from pdc.printing.writers import open_writer
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
@@ -15,25 +16,37 @@ from protocol.formats.styles import FrameStyle, choose
 from protocol.log import log
 
 _BATCH_BYTES = 2**16
+_MAX_CONFIGS = 65536  # that a choice is checked against
 
 
-def print_capture(path: Path, style: FrameStyle | None, output: Path | None) -> None:
+def print_capture(path: Path, choice: Choice, style: FrameStyle | None, output: Path | None) -> None:
     style = choose(FrameStyle, style, output)
     if output and output.exists() and path.exists() and output.samefile(path):
         raise InputError(f"{output} is the capture itself")
     capture = Capture(path)
-    batches = _batches(capture)
-    first = next(batches, None)
-    if first is None:
-        raise capture.no_data()
+    chosen, configs = Reshaper(choice.of), dict[StreamConfig, None]()
+    note = PerConfig(configs.setdefault)
+
+    def wanted() -> Iterator[Batch]:
+        for batch in _batches(capture):
+            if not choice.is_everything and len(configs) < _MAX_CONFIGS:
+                note(batch.config)
+            if choice.is_everything or chosen.config(batch.config).pmus:
+                yield chosen(batch)
+
+    batches = wanted()
+    if (first := next(batches, None)) is None:
+        raise InputError(f"{path}: {choice.unmatched(configs)}") if configs else capture.no_data()
     with open_writer(style, output) as writer:
         if style is FrameStyle.CSV and path.is_file():  # A first pass gives one header for the whole file.
             declare = PerConfig(writer.declare)
             for _, event in Capture(path):
                 if isinstance(event, DataFrame):
-                    declare(event.config)
+                    declare(chosen.config(event.config))
         for batch in chain([first], batches):
             writer.write(batch)
+    if configs and (unmatched := choice.unmatched(configs)):
+        raise InputError(f"{path}: {unmatched}")
     for problem in capture.problems():
         log.warning("%s", f"{path}: skipped {problem}")
 

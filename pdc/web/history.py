@@ -11,9 +11,9 @@ from aiohttp import web
 
 from pdc.batches.choice import Choice, selects
 from pdc.monitor.buckets import ROUNDING, SUMMARY_STEP
-from pdc.monitor.desk import Desk
 from pdc.monitor.question import Question
 from pdc.monitor.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
+from pdc.web.desk import Desk
 from pdc.web.query import Query, as_json
 from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError

@@ -6,7 +6,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from pdc.events import MAX_EVENTS
-from pdc.monitor.desk import Desk
+from pdc.web.desk import Desk
 from pdc.web.fleet import describe_fleet, describe_pmu
 from pdc.web.metrics import exposition
 from pdc.web.query import Query, as_json
@@ -14,7 +14,7 @@ from protocol.formats.description import describe_config
 
 
 async def status(desk: Desk, request: web.Request) -> web.Response:
-    return as_json(await desk.parent.status())
+    return as_json(await desk.status())
 
 
 async def config(desk: Desk, request: web.Request) -> web.Response:
@@ -39,20 +39,20 @@ async def modes(desk: Desk, request: web.Request) -> web.Response:
 
 
 async def fleet(desk: Desk, request: web.Request) -> web.Response:
-    key, report = Query(request, ("pmu",)).text("pmu"), await desk.parent.status()
+    key, report = Query(request, ("pmu",)).text("pmu"), await desk.status()
     described = describe_fleet(desk.monitor, report)
     described |= {"age": round(time.monotonic() - desk.heard, 3), "archive": desk.archive is not None}
     return as_json(described | {"pmu": describe_pmu(desk.monitor, report, key)} if key else described)
 
 
 async def metrics(desk: Desk, request: web.Request) -> web.Response:
-    body = exposition(await desk.parent.status(), desk)
+    body = exposition(await desk.status(), desk)
     return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
 
 async def health(desk: Desk, request: web.Request) -> web.Response:
     """The concentrator answers. Its sources are left out: restarting it would not bring one back."""
-    await desk.parent.status()
+    await desk.status()
     return as_json({"status": "ok"})
 
 

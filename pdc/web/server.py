@@ -13,11 +13,11 @@ from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.typedefs import Handler
 
-from pdc.monitor.desk import Desk
 from pdc.web import routes
 from pdc.web.access import TOKEN_VARIABLE, Access
+from pdc.web.desk import Desk
 from pdc.web.history import History
-from pdc.web.stream import Streams
+from pdc.web.stream import WebSockets
 from protocol.errors import InputError
 from protocol.transport.tasks import background
 
@@ -58,7 +58,7 @@ async def serve_http(descriptor: int, access: Access, desk: Desk) -> AsyncIterat
     async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
-    streams, app = Streams(desk), web.Application(middlewares=[guard], client_max_size=1024)
+    streams, app = WebSockets(desk), web.Application(middlewares=[guard], client_max_size=1024)
     app.on_response_prepare.append(add_headers)
     app.on_shutdown.append(streams.close)
     handlers: dict[str, Callable[[web.Request], Awaitable[web.StreamResponse]]] = {

@@ -8,7 +8,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from pdc.batches.choice import Choice
 from pdc.batches.shapes import PerConfig, Reshaper, rows_of
-from pdc.monitor.desk import Desk
+from pdc.web.desk import Desk
 from pdc.web.query import Query
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import on_grid, per_second
@@ -55,7 +55,7 @@ class _Client:
                     await asyncio.sleep(0)
 
 
-class Streams:
+class WebSockets:
     def __init__(self, desk: Desk) -> None:
         self._desk = desk
         self._clients: set[_Client] = set()

@@ -8,14 +8,13 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from itertools import accumulate
 from pathlib import Path
 
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.journal import Entry
 from pdc.archive.recorder import Recorder
 from pdc.workers.parent import Parent
-from pdc.workers.pipe import Streams
+from protocol.c37118.config import Streams, frame_spans
 from protocol.transport.address import Address
 from protocol.transport.tasks import background
 
@@ -30,9 +29,8 @@ async def running(parent: Parent, path: Path, retention: Retention, sources: lis
         layouts[feed] = streams, now
         if is_new:
             recorder.stations.learn("", [each for own, heard in layouts.values() if now - heard < 2 for each in own])
-        starts = [0, *accumulate(stream.data_size for stream in streams)]
-        spans = list(zip(streams, starts, starts[1:], strict=False))
-        recorder.add([Entry("", stream, memoryview(slot)[start:end]) for slot in slots for stream, start, end in spans])
+        spans = list(zip(streams, frame_spans(streams), strict=True))
+        recorder.add([Entry("", stream, memoryview(slot)[span]) for slot in slots for stream, span in spans])
 
     parent.on_slots = record
     try:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-from pdc.archive.feeds import Feeds
 from pdc.archive.folder import Folder, Retention
 from pdc.concentrator import Concentrator
 from pdc.events import MAX_EVENTS, Event
@@ -19,6 +18,7 @@ from pdc.outputs.aligned import AlignedOutput
 from pdc.settings import Concentration
 from pdc.status import Snapshot
 from pdc.web.access import Access
+from pdc.workers.feeds import Feeds
 from pdc.workers.pipe import AskStatus, Counters, Events, Job, ModeReport
 from pdc.workers.worker import Worker
 from protocol.errors import require
@@ -28,7 +28,7 @@ from protocol.transport import sockets
 from protocol.transport.address import Address
 
 MONITOR, ARCHIVE = "the monitor", "the archive"
-_PUBLISHERS = {"mqtt": "pdc.brokers.mqtt_output", "mqtts": "pdc.brokers.mqtt_output", "nats": "pdc.brokers.nats_output"}
+_PUBLISHERS = {"mqtt": "pdc.workers.mqtt", "mqtts": "pdc.workers.mqtt", "nats": "pdc.workers.nats"}
 _COMPACTION_GRACE = 60.0
 
 
@@ -87,13 +87,13 @@ class Crew:
         if settings.archive:
             size = settings.archive_max_size and settings.archive_max_size * 2**20
             job = Job(
-                "pdc.archive.service", (settings.archive, Retention(settings.archive_max_age, size), list(sources))
+                "pdc.workers.archive", (settings.archive, Retention(settings.archive_max_age, size), list(sources))
             )
             orders[ARCHIVE] = Order(job, files=self._lock, grace=_COMPACTION_GRACE)
         if settings.is_monitored:
             web = (self._web[0], _access(settings)) if self._web and settings.http else None
             orders[MONITOR] = Order(
-                Job("pdc.monitor.service", (settings.monitoring, web, settings.archive)), files=self._web
+                Job("pdc.workers.monitor", (settings.limit, settings.modes, web, settings.archive)), files=self._web
             )
         return orders
 

@@ -6,7 +6,7 @@ from functools import partial
 from pdc.concentrator import Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
-from pdc.workers.pipe import Streams
+from protocol.c37118.config import Streams
 from protocol.c37118.slots import describe_rate
 from protocol.log import log
 

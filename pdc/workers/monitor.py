@@ -1,15 +1,16 @@
-"""The monitor as a worker."""
+"""The worker that watches the aligned frames for events and modes, and serves the web port."""
 
 import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from pdc.monitor.desk import Desk
+from pdc.modes.settings import Modes
 from pdc.monitor.monitor import Monitor
-from pdc.monitor.oscillations import Oscillations
-from pdc.monitor.settings import Monitoring
+from pdc.monitor.settings import Limit
 from pdc.web.access import Access
+from pdc.web.desk import Desk
+from pdc.workers.oscillations import Oscillations
 from pdc.workers.parent import Parent
 from protocol.transport.tasks import background
 
@@ -18,12 +19,13 @@ _NICENESS = 5  # On a busy machine the streams come first.
 
 @asynccontextmanager
 async def running(
-    parent: Parent, settings: Monitoring, web: tuple[int, Access] | None, archive: Path | None
+    parent: Parent, limits: list[Limit], modes: Modes, web: tuple[int, Access] | None, archive: Path | None
 ) -> AsyncIterator[None]:
-    desk = Desk(parent, Monitor(settings, keep_history=web is not None), archive)
+    desk = Desk(Monitor(limits, keep_history=web is not None), archive, parent.status, parent.post)
+    parent.on_slots, parent.on_events = desk.add_slots, desk.add_events
     async with AsyncExitStack() as stack:
-        if settings.modes.enabled:
-            oscillations = Oscillations(settings.modes, parent)
+        if modes.enabled:
+            oscillations = Oscillations(modes, parent)
             desk.listeners.add(oscillations.add)
             desk.mode_report = oscillations.monitor.report
             await stack.enter_async_context(background(oscillations.run()))

@@ -23,12 +23,16 @@ class Oscillations:
         self._fed.set()
 
     async def run(self) -> None:
+        told = None
         while await self._fed.wait():
             self._fed.clear()
             if job := self.monitor.due():
                 alarms = self.monitor.accept(await asyncio.to_thread(job.run))
                 self._parent.post([self._event(alarm) for alarm in alarms])
-                self._parent.pipe.send(ModeReport(self.monitor.report()))
+            # The first report replaces whatever an earlier run left retained at a broker.
+            if (report := self.monitor.report())["state"] != told or job:
+                told = report["state"]
+                self._parent.pipe.send(ModeReport(report))
 
     def _event(self, alarm: Alarm) -> Event:
         """An oscillation's frequency drifts, so its events are named after the one at which it was first raised."""

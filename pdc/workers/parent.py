@@ -7,7 +7,8 @@ from typing import Any
 
 from pdc.events import Event
 from pdc.status import Snapshot
-from pdc.workers.pipe import AskStatus, Counters, Events, Job, Layout, ModeReport, Pipe, Slot, Streams
+from pdc.workers.pipe import AskStatus, Counters, Events, Job, Layout, ModeReport, Pipe, Slot
+from protocol.c37118.config import Streams
 
 STATUS_TIMEOUT = 5.0
 

@@ -6,10 +6,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 from pdc.events import Event
-from protocol.c37118.config import StreamConfig
+from protocol.c37118.config import Streams
 from protocol.transport import sockets
-
-Streams = tuple[StreamConfig, ...]
 
 
 class Job(NamedTuple):

@@ -7,8 +7,9 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from pdc.workers.pipe import Job, Layout, Pipe, Slot, Streams
+from pdc.workers.pipe import Job, Layout, Pipe, Slot
 from protocol import runner
+from protocol.c37118.config import Streams
 from protocol.errors import PhasornetError
 from protocol.formats.text import plural
 from protocol.log import log
@@ -97,8 +98,7 @@ class Worker:
     async def _run_once(self) -> int | None:
         ours, theirs = socket.socketpair()
         arguments = ["pdc.workers", str(theirs.fileno())]
-        # Its numerical libraries should not crowd the concentrator with a thread for each core.
-        async with runner.child(arguments, {"OPENBLAS_NUM_THREADS": "1"}, [theirs.fileno(), *self._files]) as process:
+        async with runner.child(arguments, pass_fds=[theirs.fileno(), *self._files]) as process:
             theirs.close()
             _, pipe = await asyncio.get_running_loop().create_connection(lambda: Pipe(self._receive), sock=ours)
             self._pipe, self._told = pipe, {}

@@ -1,12 +1,11 @@
-import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from pmu.cli import options
-from pmu.cli.comply import ReportFormat, ReportOutput
+from pmu.cli.options import Nominal, SampleRate, Side, SvId, Values
 from protocol.errors import InputError
+from protocol.options import Dates, Encoding, PageOutput, ReportFormat
 
 
 def compare(
@@ -18,7 +17,7 @@ def compare(
         Option(metavar="NAME", help="A name, or `all`; may be repeated.  [default: those that suit the signal]"),
     ] = None,
     listing: Annotated[bool, Option("--list", help="Only list the estimators and their options.")] = False,
-    nominal: options.Nominal = None,
+    nominal: Nominal = None,
     noise: Annotated[
         float | None, Option(metavar="DB", help="Add white noise to a built-in signal, this far below its RMS.")
     ] = None,
@@ -29,17 +28,16 @@ def compare(
     reference: Annotated[
         str | None, Option(metavar="NAME", help="The estimator that stands for a file's truth.  [default: P]")
     ] = None,
-    start: Annotated[float | None, Option(metavar="S", help="Skip this much of a file; 10 s are compared.")] = None,
-    values: options.Values = options.Side.PRIMARY,
-    encoding: options.Encoding = None,
-    dates: options.Dates = None,
-    sample_rate: options.SampleRate = None,
-    sv_id: options.SvId = None,
+    start: Annotated[float | None, Option(metavar="SECONDS", help="Compare the 10 s of a file from here.")] = None,
+    values: Values = Side.PRIMARY,
+    encoding: Encoding = None,
+    dates: Dates = None,
+    sample_rate: SampleRate = None,
+    sv_id: SvId = None,
     style: ReportFormat = None,
-    output: ReportOutput = None,
+    output: PageOutput = None,
 ) -> None:
     """Set estimators side by side: accuracy, settling time and cost, and in HTML their time and frequency response."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The matrices are small, and more threads only spin.
     from pmu.compliance import compare
     from pmu.compliance.scenarios import SCENARIOS
     from pmu.waveforms import open_recording

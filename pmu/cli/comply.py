@@ -1,37 +1,16 @@
-import os
-from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Exit, Option
+from typer import Argument, Exit, Option
 
-from protocol.formats.styles import ReportStyle
+from pmu.cli.options import Nominal, one_of
+from protocol.options import PageOutput, ReportFormat
 
 
 class ServiceClass(StrEnum):
     P = "P"
     M = "M"
-
-
-def _one_of(*allowed: int) -> Callable[[int | None], int | None]:
-    def check(value: int | None) -> int | None:
-        if value not in (None, *allowed):
-            raise BadParameter(f"give {' or '.join(map(str, allowed))}")
-        return value
-
-    return check
-
-
-Nominal = Annotated[
-    int | None, Option(metavar="50|60", callback=_one_of(50, 60), help="Nominal frequency.  [default: 60]")
-]
-ReportFormat = Annotated[
-    ReportStyle | None, Option("--format", case_sensitive=False, help="How to print the report.  [default: table]")
-]
-ReportOutput = Annotated[
-    Path | None, Option(metavar="FILE", help="Write an .html page with plots as well, or a .json or .txt file instead.")
-]
 
 
 def comply(
@@ -52,7 +31,7 @@ def comply(
     sample_rate: Annotated[
         int | None, Option(metavar="HZ", min=400, max=96_000, help="Samples per second.  [default: 128 a cycle]")
     ] = None,
-    phases: Annotated[int, Option(metavar="1|3", callback=_one_of(1, 3), help="Phases in the input.")] = 3,
+    phases: Annotated[int, Option(metavar="1|3", callback=one_of(1, 3), help="Phases in the input.")] = 3,
     test: Annotated[
         list[str] | None,
         Option(
@@ -68,10 +47,9 @@ def comply(
         str | None, Option(metavar="URL", help="Judge a running virtual PMU on the signal that FILE.toml gives it.")
     ] = None,
     style: ReportFormat = None,
-    output: ReportOutput = None,
+    output: PageOutput = None,
 ) -> None:
     """Run the P or M class tests of IEC/IEEE 60255-118-1 on an estimator. The status is 1 if any fails."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The matrices are small, and more threads only spin.
     from pmu.compliance import comply
 
     chosen = service_class.value if service_class else None

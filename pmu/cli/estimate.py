@@ -3,27 +3,23 @@ from typing import Annotated
 
 from typer import Option
 
-from pmu.cli import options
-from protocol.formats.styles import FrameStyle
+from pmu.cli.options import Channels, Estimator, Nominal, Rate, SampleRate, Side, SvId, Values, WaveformFile
+from protocol.options import Dates, Encoding, FrameFormat
 
 
 def estimate(
-    file: options.WaveformFile,
-    channel: options.Channels = None,
+    file: WaveformFile,
+    channel: Channels = None,
     listing: Annotated[bool, Option("--list", help="Only list the channels and three-phase sets.")] = False,
-    estimator: options.Estimator = None,
-    rate: Annotated[
-        int | None, Option(metavar="R", help="Reports per second.  [default: the nominal frequency]")
-    ] = None,
-    nominal: options.Nominal = None,
-    values: options.Values = options.Side.PRIMARY,
-    encoding: options.Encoding = None,
-    dates: options.Dates = None,
-    sample_rate: options.SampleRate = None,
-    sv_id: options.SvId = None,
-    style: Annotated[
-        FrameStyle | None, Option("--format", case_sensitive=False, help="How to print reports.  [default: table]")
-    ] = None,
+    estimator: Estimator = None,
+    rate: Rate = None,
+    nominal: Nominal = None,
+    values: Values = Side.PRIMARY,
+    encoding: Encoding = None,
+    dates: Dates = None,
+    sample_rate: SampleRate = None,
+    sv_id: SvId = None,
+    style: FrameFormat = None,
     output: Annotated[
         Path | None, Option(metavar="FILE", help="Write a .jsonl, .csv or .txt file, or an .html plot, instead.")
     ] = None,

@@ -4,8 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from protocol.console import positive
-from protocol.formats.styles import ReportStyle
+from protocol.options import ReportFormat, positive
 
 
 class Machines(StrEnum):
@@ -34,9 +33,7 @@ def grid(
         int | None, Option(metavar="R", help="Rows or frames per second of a run.  [default: half the nominal]")
     ] = None,
     seed: Annotated[int, Option(metavar="N", help="For ambient noise.")] = 0,
-    style: Annotated[
-        ReportStyle | None, Option("--format", case_sensitive=False, help="How to print the report.  [default: table]")
-    ] = None,
+    style: ReportFormat = None,
     output: Annotated[
         Path | None,
         Option(metavar="FILE", help="Write the report as .json or .txt, or a run as .csv or as C37.118 in a .c37."),

@@ -1,5 +1,6 @@
 """Options that several subcommands share."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -13,15 +14,13 @@ class Side(StrEnum):
     STORED = "stored"
 
 
-class DateOrder(StrEnum):
-    DMY = "dmy"
-    MDY = "mdy"
+def one_of(*allowed: int) -> Callable[[int | None], int | None]:
+    def check(value: int | None) -> int | None:
+        if value not in (None, *allowed):
+            raise BadParameter(f"give {' or '.join(map(str, allowed))}")
+        return value
 
-
-def _nominal(hertz: int | None) -> int | None:
-    if hertz not in (None, 50, 60):
-        raise BadParameter("give 50 or 60")
-    return hertz
+    return check
 
 
 WaveformFile = Annotated[
@@ -33,13 +32,13 @@ Channels = Annotated[
 ]
 Nominal = Annotated[
     int | None,
-    Option(metavar="50|60", callback=_nominal, help="Nominal frequency.  [default: from the file or its samples]"),
+    Option(metavar="50|60", callback=one_of(50, 60), help="Nominal frequency.  [default: the input's own, or 60]"),
+]
+Rate = Annotated[int | None, Option(metavar="R", help="Reports per second.  [default: the nominal frequency]")]
+Serve = Annotated[
+    list[str] | None, Option(metavar="URL", help="Where to serve; may be repeated.  [default: tcp://127.0.0.1:4712]")
 ]
 Values = Annotated[Side, Option(case_sensitive=False, help="Which side of the instrument transformers.")]
-Encoding = Annotated[
-    str | None, Option(metavar="NAME", help="The text's code page, as in cp1251.  [default: detected]")
-]
-Dates = Annotated[DateOrder | None, Option(case_sensitive=False, help="How to read a date like 01/02/2026 in a CSV.")]
 SampleRate = Annotated[
     float | None, Option(metavar="HZ", help="For a CSV with no times, or to correct those of a CSV or audio file.")
 ]

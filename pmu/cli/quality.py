@@ -1,12 +1,10 @@
-import os
 from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 from typer import BadParameter, Option
 
-from pmu.cli.options import Channels, Dates, Encoding, Nominal, SampleRate, Side, Values, WaveformFile
-from protocol.formats.styles import ReportStyle
+from pmu.cli.options import Channels, Nominal, SampleRate, Side, SvId, Values, WaveformFile
+from protocol.options import Dates, Encoding, PageOutput, ReportFormat
 
 
 class Method(StrEnum):
@@ -38,20 +36,19 @@ def quality(
     method: Annotated[
         Method, Option(case_sensitive=False, help="cumulants is Moreira's (2016) system, for comparison.")
     ] = Method.DEFAULT,
-    style: Annotated[
-        ReportStyle | None, Option("--format", case_sensitive=False, help="How to print the report.  [default: table]")
-    ] = None,
-    output: Annotated[Path | None, Option(metavar="FILE", help="Write a .html, .json or .txt file instead.")] = None,
+    style: ReportFormat = None,
+    output: PageOutput = None,
     values: Values = Side.PRIMARY,
     encoding: Encoding = None,
     dates: Dates = None,
     sample_rate: SampleRate = None,
+    sv_id: SvId = None,
 ) -> None:
     """Find dips, swells, interruptions, harmonics, and sub- and inter-harmonics in a recorded waveform."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The matrices are small, and more threads only spin.
     from pmu.quality.command import Request, examine
     from pmu.quality.settings import parse_limits
     from pmu.waveforms import open_recording
 
     request = Request(channel, nominal, voltage, parse_limits(limit or []), method, style, output)
-    examine(open_recording(file, values, encoding=encoding, dates=dates, sample_rate=sample_rate), request)
+    recording = open_recording(file, values, encoding=encoding, dates=dates, sample_rate=sample_rate, sv_id=sv_id)
+    examine(recording, request)

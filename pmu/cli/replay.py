@@ -1,19 +1,17 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from protocol.console import Duration
+from pmu.cli.options import Serve
+from protocol.options import Duration, Loop, Restamp
 
 
 def replay(
     capture: Annotated[Path, Argument(metavar="CAPTURE", help="Raw C37.118 bytes, pcap or pcapng.")],
-    serve: Annotated[
-        list[str] | None,
-        Option(metavar="URL", help="Where to serve; may be repeated.  [default: tcp://127.0.0.1:4712]"),
-    ] = None,
-    loop: Annotated[bool, Option("--loop", help="Start again at the end.")] = False,
-    restamp: Annotated[bool, Option("--restamp", help="Move the time stamps to the present.")] = False,
+    serve: Serve = None,
+    loop: Loop = False,
+    restamp: Restamp = False,
     duration: Duration = None,
 ) -> None:
     """Serve a capture as its device did. It starts when a client turns the data on."""

@@ -1,23 +1,17 @@
-from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from pmu.cli.options import Estimator
-from protocol.console import Duration
+from pmu.cli.options import Estimator, Nominal, Rate, Serve
+from protocol.options import Duration, SettingsFile
 
 
 def run(
-    file: Annotated[Path | None, Argument(metavar="FILE.toml", help="Settings. A flag overrides them.")] = None,
+    file: SettingsFile = None,
     count: Annotated[int | None, Option(metavar="N", help="Run PMUs 1 to N.")] = None,
-    serve: Annotated[
-        list[str] | None,
-        Option(metavar="URL", help="Where to serve; may be repeated.  [default: tcp://127.0.0.1:4712]"),
-    ] = None,
-    rate: Annotated[
-        int | None, Option(metavar="R", help="Frames per second.  [default: the nominal frequency]")
-    ] = None,
-    nominal: Annotated[int | None, Option(metavar="50|60", help="Nominal frequency.  [default: 60]")] = None,
+    serve: Serve = None,
+    rate: Rate = None,
+    nominal: Nominal = None,
     estimator: Estimator = None,
     grid: Annotated[
         str | None,

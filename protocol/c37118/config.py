@@ -1,8 +1,10 @@
 """What a stream carries, whichever of CFG-1, CFG-2 and CFG-3 described it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 from protocol.c37118.frames import BODY_OFFSET
 
@@ -125,3 +127,12 @@ class StreamConfig:
     @cached_property
     def data_size(self) -> int:
         return self.block_offsets[-1] + 2
+
+
+Streams = tuple[StreamConfig, ...]
+"""Those of one output. Its *slot* is a data frame of each, end to end."""
+
+
+def frame_spans(streams: Iterable[StreamConfig]) -> list[slice]:
+    """Where each stream's frame lies in a slot."""
+    return [slice(*span) for span in pairwise([0, *accumulate(stream.data_size for stream in streams)])]

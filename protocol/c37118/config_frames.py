@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from protocol.c37118 import fragments
@@ -28,6 +28,19 @@ _UNSTATED_COMPONENT = 7
 
 def cfg2_block_size(pmu: PmuConfig) -> int:
     return 30 + 20 * (len(pmu.phasors) + len(pmu.analogs)) + 260 * len(pmu.digitals)
+
+
+def fill_streams(pmus: Iterable[PmuConfig], size_of: Callable[[PmuConfig], int], room: int) -> list[list[PmuConfig]]:
+    """The PMUs in order, in as few streams as give each at most ``room`` bytes of them."""
+    groups: list[list[PmuConfig]] = []
+    left = 0
+    for pmu in pmus:
+        if (size := size_of(pmu)) > left:
+            groups.append([])
+            left = room
+        groups[-1].append(pmu)
+        left -= size
+    return groups
 
 
 def pack_config(kind: FrameType, config: StreamConfig, stamp: Stamp) -> list[bytes]:

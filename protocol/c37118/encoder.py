@@ -6,12 +6,12 @@ limit, and its PMU's STAT then says "PMU error", so that no reader takes it for 
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from protocol.c37118.config import FLOAT_ANALOGS, FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR, StreamConfig
+from protocol.c37118.config import FLOAT_ANALOGS, FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR, StreamConfig, frame_spans
 from protocol.c37118.crc import crc
 from protocol.c37118.decoder import ABSENT_INTEGER, ANGLE_STEP, wrapped
 from protocol.c37118.frames import MAX_FRAME_SIZE, SYNC, Stamp
@@ -32,16 +32,15 @@ class Encoder:
         for stream in streams:
             if stream.data_size > MAX_FRAME_SIZE:
                 raise FrameError(f"stream {stream.idcode} needs a data frame of over 65,535 bytes")
-        starts = [0, *accumulate(stream.data_size for stream in streams)]
         firsts = [0, *accumulate(len(stream.pmus) for stream in streams)]
         self.layout = Layout.of(streams)
-        self.spans = [slice(*span) for span in pairwise(starts)]
+        self.spans = frame_spans(streams)
         """Where each stream's frame lies in the encoded bytes."""
         self._frames = np.array(
-            [(starts[i], s.data_size, s.idcode, firsts[i], len(s.pmus)) for i, s in enumerate(streams)],
+            [(self.spans[i].start, s.data_size, s.idcode, firsts[i], len(s.pmus)) for i, s in enumerate(streams)],
             _FRAME,
         )
-        self._buffer = np.zeros(starts[-1], np.uint8)
+        self._buffer = np.zeros(sum(stream.data_size for stream in streams), np.uint8)
         self._shapes = [array.shape[1:] for array in self.layout.new_values(0)]
 
     def encode(self, stamp: Stamp, values: Values) -> bytes:

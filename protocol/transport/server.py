@@ -13,7 +13,7 @@ from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address, host_and_port
 from protocol.transport.backoff import Backoff
-from protocol.transport.clients import MAX_CLIENTS, Connection, Server
+from protocol.transport.served import MAX_CLIENTS, Connection, Server
 from protocol.transport.session import Session
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Stream, Writer

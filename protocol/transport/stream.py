@@ -2,17 +2,26 @@
 
 import time
 from collections.abc import Callable, Container
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.config_frames import config_body, frame_config
 from protocol.c37118.frames import FrameType, Stamp, pack_header
 from protocol.errors import FrameError
 
-if TYPE_CHECKING:
-    from protocol.transport.session import Session
-
 Writer = Callable[[bytes], None]
+
+
+class Recipient(Protocol):
+    """What a stream needs of a client's session."""
+
+    descriptor: int
+
+    def disconnect(self) -> None: ...
+
+    def drop(self, stream: "Stream") -> None: ...
+
+    def send_config(self, stream: "Stream", kind: FrameType | None = None) -> None: ...
 
 
 class Stream:
@@ -30,8 +39,8 @@ class Stream:
         self.header = header
         self.cfg3_only = False
         self.writers: tuple[Writer, ...] = ()
-        self.sessions: dict[Session, Writer] = {}
-        self.waiting: dict[Session, FrameType] = {}
+        self.sessions: dict[Recipient, Writer] = {}
+        self.waiting: dict[Recipient, FrameType] = {}
         """Clients that asked for the configuration before there was one."""
         self.on_change = on_change
         self._bodies: dict[FrameType, bytes] = {}
@@ -40,15 +49,15 @@ class Stream:
         for write in self.writers:
             write(frame)
 
-    def subscribe(self, session: "Session", writer: Writer) -> None:
+    def subscribe(self, session: Recipient, writer: Writer) -> None:
         self.sessions[session] = writer
         self._update_writers()
 
-    def unsubscribe(self, session: "Session") -> None:
+    def unsubscribe(self, session: Recipient) -> None:
         if self.sessions.pop(session, None):
             self._update_writers()
 
-    def drop_clients(self, among: Container["Session"] | None = None) -> None:
+    def drop_clients(self, among: Container[Recipient] | None = None) -> None:
         for session in list(self.sessions | self.waiting):
             if among is None or session in among:
                 session.drop(self)

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from protocol.errors import NetworkError
-from protocol.transport import clients as served
+from protocol.transport import served
 from tests.kit import wire
 from tests.kit.peers import Client, consecutive, free_port, now_slot, until
 

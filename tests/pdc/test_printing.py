@@ -6,6 +6,7 @@ import math
 import pytest
 from rich.console import Console
 
+from pdc.batches.choice import Choice
 from pdc.printing import table
 from pdc.printing.captures import print_capture
 from pdc.printing.writers import open_writer
@@ -29,9 +30,9 @@ def batch(config, *frames):
     return Decoder(unpack_config(FrameType.CFG2, config.idcode, config.cfg2()[14:-2])).decode(b"".join(frames))
 
 
-def printed(tmp_path, name, content=CONFIG.cfg2() + CONFIG.data(NEW_YEAR + 1, BLOCKS)):  # noqa: B008
+def printed(tmp_path, name, content=CONFIG.cfg2() + CONFIG.data(NEW_YEAR + 1, BLOCKS), **choice):  # noqa: B008
     (tmp_path / "in.bin").write_bytes(content)
-    print_capture(tmp_path / "in.bin", None, tmp_path / name)
+    print_capture(tmp_path / "in.bin", Choice(**choice), None, tmp_path / name)
     return (tmp_path / name).read_text()
 
 
@@ -80,6 +81,16 @@ def test_a_captures_csv_has_one_header_whatever_changes(tmp_path):
         (wire.mark(1, 0), ""),
         (wire.mark(1, 1, 1), "100032.0"),
     ]
+
+
+def test_pmus_and_channels_are_chosen_from_a_capture(tmp_path):
+    header, row = printed(tmp_path, "o.csv", pmus="north", channels="v*").splitlines()
+    assert header.endswith("rocof,VA magnitude,VA angle") and ",7,NORTH,0,true,60.02,0.0,7200.1,30.1" in row
+    with pytest.raises(InputError, match="no PMU 'SOUTH' among 7 'NORTH'"):
+        printed(tmp_path, "none.csv", pmus="SOUTH")
+    with pytest.raises(InputError, match="no channel 'VB' among 'VA'"):
+        printed(tmp_path, "o.csv", channels="VB")
+    assert not (tmp_path / "none.csv").exists()
 
 
 def test_a_live_csv_goes_on_in_a_new_file_and_overwrites_none(tmp_path):
@@ -133,4 +144,4 @@ def test_the_live_table_blanks_a_stream_that_has_stopped(monkeypatch):
 def test_a_wrong_output_file(tmp_path, style, name, cause):
     (tmp_path / "in.bin").write_bytes(CONFIG.cfg2() + CONFIG.data(0))
     with pytest.raises(InputError, match=cause):
-        print_capture(tmp_path / "in.bin", style, tmp_path / name)
+        print_capture(tmp_path / "in.bin", Choice(), style, tmp_path / name)

@@ -11,8 +11,8 @@ from pdc.monitor import monitor as module
 from pdc.monitor import recent
 from pdc.monitor.buckets import Buckets
 from pdc.monitor.monitor import Monitor
-from pdc.monitor.settings import Monitoring
 from pdc.monitor.signals import main_voltage
+from pdc.settings import Concentration
 from protocol import InputError
 from protocol.c37118.config import DigitalWord, PhasorChannel, PmuConfig, StreamConfig
 from protocol.formats.settings import load
@@ -32,7 +32,7 @@ def steady(count, first=0, config=CONFIG):
 
 
 def monitor(*limits):
-    return Monitor(Monitoring.model_validate({"limit": list(limits)} if limits else {}), keep_history=True)
+    return Monitor(Concentration.model_validate({"limit": list(limits)} if limits else {}).limit, keep_history=True)
 
 
 def events(watching, batch, size=1):
@@ -121,7 +121,7 @@ def test_a_flood_of_events_is_counted(monkeypatch):
 def test_a_limit_that_could_never_work_is_refused(tmp_path, table, cause):
     (path := tmp_path / "pdc.toml").write_text(f"[[limit]]\n{table}")
     with pytest.raises(InputError, match=rf"limit\[1\]: .*{cause}"):
-        load(Monitoring, path, {})
+        load(Concentration, path, {})
 
 
 @pytest.mark.parametrize(
