@@ -47,9 +47,10 @@ def modes(
     from pdc.modes import api, summary
     from pdc.modes.analysis import analyse
     from pdc.modes.printing import write_report
+    from pdc.modes.reference import read_reference
     from protocol.progress import progress
 
-    eigenvalues = api.read_reference(reference) if reference else None
+    eigenvalues = read_reference(reference) if reference else None
     with progress(f"Reading {file.name}") as report:
         signals = api.read_signals(file, rate, angles, encoding, dates, report, (start, end))
     analysis = analyse(signals, signal or (), *api.window(signals, start, end), method, order)

@@ -11,7 +11,7 @@ import numpy as np
 from pdc.modes import methods, poles, prepare
 from pdc.modes.identify import Found, identify
 from pdc.modes.prepare import Window
-from pdc.modes.results import MOST_MODES, Estimate, ModeAnalysis, described
+from pdc.modes.results import MOST_MODES, Curves, Estimate, ModeAnalysis, described
 from pdc.modes.signals import ANGLE, CURRENT_ANGLE, FREQUENCY
 from protocol.kernels import Doubles
 
@@ -81,11 +81,9 @@ def analyse(window: Window, stretches: list[slice], method: str, order: int | No
         end=float(window.time[stretches[-1].stop - 1]),
         signals=[channel.name for channel in window.channels],
         units=[channel.unit for channel in window.channels],
-        time=time,
-        samples=correlation[..., shown],
-        fitted=fitted[..., shown],
         snr=poles.snr(correlation[..., shown], fitted[..., shown], scales),
         notes=notes,
+        _curves=Curves(time, correlation[..., shown], fitted[..., shown]),
     )
 
 

@@ -4,37 +4,31 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import orjson
 from numpy.typing import ArrayLike
 
 from pdc.modes import columns
 from pdc.modes.analysis import analyse
-from pdc.modes.methods import Poles
+from pdc.modes.frames import from_batches
 from pdc.modes.quantities import channels_of
 from pdc.modes.results import ModeAnalysis
 from pdc.modes.signals import Signals
 from pdc.modes.stamps import check_rate
 from pdc.modes.tables import read_table
+from pdc.recording import Recording, read
+from pdc.window import Window
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
-from protocol.formats.sheet import Sheet
-from protocol.formats.text import read_text
 from protocol.formats.times import parse_time
-
-if TYPE_CHECKING:
-    from pdc.recording import Recording
-
-MAX_REFERENCES = 5000
 
 _TABLES = (".csv", ".tsv", ".txt")
 _CONTROL_BYTES = bytes([*range(1, 9), *range(14, 26), 0xAA])
 
 
 def find_modes(
-    data: "str | PathLike[str] | Recording | Mapping[str, ArrayLike] | ArrayLike",
+    data: str | PathLike[str] | Recording | Window | Mapping[str, ArrayLike] | ArrayLike,
     *,
     signals: str | Sequence[str] = (),
     start: float | str | None = None,
@@ -46,15 +40,15 @@ def find_modes(
 ) -> ModeAnalysis:
     """The oscillation modes in some data, as ``pdc modes`` finds them. Raises ``protocol.InputError``.
 
-    ``data`` is a path, what ``pdc.read`` gave, or samples at ``rate``: an array with a column for each signal, or
-    a dictionary or data frame of named columns. NaN is a missing value. ``start`` and ``end`` are seconds, or
+    ``data`` is a path, a ``Recording``, a ``Window``, or samples at ``rate``: an array with a column for each signal,
+    or a dictionary or data frame of named columns. NaN is a missing value. ``start`` and ``end`` are seconds, or
     for data with dates, UTC.
     """
     angles = _angle_unit(angles)
     if isinstance(data, str | PathLike):
         found = read_signals(Path(data), rate, angles, span=(start, end))
-    elif hasattr(data, "stations"):
-        found = _from_recording(data, rate)
+    elif isinstance(data, Recording | Window):
+        found = _from_frames(data, rate)
     else:
         found = _from_samples(data, rate, angles)
     return analyse(found, [signals] if isinstance(signals, str) else signals, *window(found, start, end), method, order)
@@ -100,32 +94,9 @@ def read_signals(
         check_rate(rate)
     if _is_table(path):
         return read_table(path, rate, angles, encoding, dates, report)
-    from pdc.recording import read
-
     in_utc = all(when is None or _instant(when) is not None for when in span)
     start, end = span if in_utc and path.is_dir() else (None, None)
-    return _from_recording(read(path, start=start, end=end), rate)
-
-
-def read_reference(path: Path) -> Poles:
-    """Eigenvalues in 1/s: a table of real and imaginary parts, or the JSON of ``pmu grid``."""
-    if path.suffix.lower() == ".json":
-        try:
-            listed = orjson.loads(read_text(path, 2**28))["eigenvalues"]
-            values = [complex(value["real"], value["imag"]) for value in listed]
-        except (orjson.JSONDecodeError, LookupError, TypeError):
-            raise InputError(f"{path} is not the JSON of `pmu grid`, with its list of eigenvalues") from None
-    else:
-        sheet = Sheet(path)
-        numeric = [i for i, kind in enumerate(sheet.kinds) if kind == "number"]
-        named = [i for start in ("re", "im") for i in numeric if sheet.names[i].lower().startswith(start)]
-        if len(parts := named if len(named) == 2 else numeric) != 2:
-            raise InputError(f"{path} should have two columns of numbers, named real and imag")
-        rows = zip(range(MAX_REFERENCES + 1), sheet.rows(), strict=False)
-        values = [complex(*(sheet.number(cells[i], line, i) for i in parts)) for _, (line, cells) in rows]
-    if not 0 < len(values) <= MAX_REFERENCES or not np.isfinite(values).all():
-        raise InputError(f"{path} should hold 1 to {MAX_REFERENCES:,} eigenvalues, each with both its parts")
-    return np.array(values)
+    return _from_frames(read(path, start=start, end=end), rate)
 
 
 def _angle_unit(angles: str | None) -> str | None:
@@ -149,10 +120,11 @@ def _is_table(path: Path) -> bool:
     return bool(head) and len(head.translate(None, _CONTROL_BYTES)) > 0.995 * len(head)
 
 
-def _from_recording(recording: Any, rate: float | None) -> Signals:
-    from pdc.modes.frames import from_batches
-
-    signals = from_batches([batch for _, batch in recording._parts], [])
+def _from_frames(frames: Recording | Window, rate: float | None) -> Signals:
+    if isinstance(frames, Window):
+        signals = from_batches([frames._batch], [])
+    else:
+        signals = from_batches([batch for _, batch in frames._parts], [f"skipped {each}" for each in frames.problems])
     if rate and abs(rate / signals.rate - 1) > 0.001:
         raise InputError(f"the frames come at {signals.rate:g} a second, but the rate was given as {rate:g}")
     return signals
@@ -160,7 +132,7 @@ def _from_recording(recording: Any, rate: float | None) -> Signals:
 
 def _from_samples(data: Any, rate: float | None, angles: str | None) -> Signals:
     if rate is None:
-        raise InputError("samples need a rate, in samples a second")
+        raise InputError("samples need a rate, in samples a second, as in rate=30")
     names = [str(name) for name in data] if hasattr(data, "keys") and getattr(data, "ndim", 2) == 2 else []
     try:
         values = np.column_stack([data[name] for name in data]) if names else np.asarray(data)

@@ -76,7 +76,7 @@ class Job:
         findings = []
         for mode in self._suspects(analysis, margin=0):
             found, size = self._envelope(window, mode)
-            if found.damping < self.settings.damping and found.roughness < _MOST_ROUGHNESS:
+            if found.damping < self.settings.damping_limit and found.roughness < _MOST_ROUGHNESS:
                 findings.append(Finding(mode, found.damping, size))
         return analysis, findings
 
@@ -94,10 +94,11 @@ class Job:
         findings = []
         for mode in self._suspects(analysis, margin=1):
             # Noise makes the swings' own envelope wander. It is the correlation's that shows the damping.
-            scales = prepare.scales(window.channels, analysis.samples)
-            decay = envelope(analysis.samples * scales, mode.shape * scales, mode.frequency, window.rate).damping
+            correlation = analysis._curves.samples
+            scales = prepare.scales(window.channels, correlation)
+            decay = envelope(correlation * scales, mode.shape * scales, mode.frequency, window.rate).damping
             now, size = self._envelope(latest, mode)
-            if decay < self.settings.damping and now.size > 0.5 and latest.time[-1] > -LONGEST:
+            if decay < self.settings.damping_limit and now.size > 0.5 and latest.time[-1] > -LONGEST:
                 findings.append(Finding(mode, decay, size))
         return analysis, findings
 
@@ -107,7 +108,7 @@ class Job:
             for mode in analysis.modes
             if mode.confident
             and mode.share >= _LEAST_SHARE
-            and mode.damping + margin * (mode.damping_spread or 0) < self.settings.damping
+            and mode.damping + margin * (mode.damping_spread or 0) < self.settings.damping_limit
         ]
 
     def _envelope(self, window: Window, mode: Mode) -> tuple[Envelope, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from pdc.modes.recursion import recursive_likelihood
 from protocol.kernels import Doubles
 
 Poles = NDArray[np.complex128]
@@ -110,8 +111,6 @@ def rml(samples: Doubles, order: int, noise_order: int = 0, forgetting: float = 
 
     The channels share A and C. ``spread`` is the first covariance, which suits samples of unit RMS.
     """
-    from pdc.modes.recursion import recursive_likelihood
-
     return np.roots([1, *recursive_likelihood(samples, order, noise_order, forgetting, spread)]).astype(complex)
 
 

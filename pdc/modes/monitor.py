@@ -153,7 +153,7 @@ class Monitor:
             "time": best.get("end"),
             "state": "waiting" if not self._history.keys else "disturbed" if now - self._excited < _LOOK else "quiet",
             "pmus": len(self._history.keys),
-            "damping_limit": self._settings.damping,
+            "damping_limit": self._settings.damping_limit,
             "alarms": [suspect.alarm.record() for suspect in self._suspects if suspect.alarm],
             "ringdown": ringdown,
             "ambient": ambient,

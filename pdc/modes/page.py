@@ -49,17 +49,16 @@ def page(analysis: ModeAnalysis, record: dict[str, Any], reference: Poles | None
 
 
 def _fit(analysis: ModeAnalysis) -> dict[str, Any]:
+    seconds, samples, fitted = analysis._curves
     unit = analysis.modes[0].unit if analysis.modes else analysis.units[0]
-    sizes = np.where(np.array(analysis.units) == unit, analysis.samples.std(axis=0), -1)
-    every = max(len(analysis.time) // 3000, 1)
+    sizes = np.where(np.array(analysis.units) == unit, samples.std(axis=0), -1)
+    every = max(len(seconds) // 3000, 1)
     data = []
     for colour, i in zip(COLOURS, np.argsort(-sizes)[: min(_SIGNALS_PLOTTED, (sizes >= 0).sum())], strict=False):
-        trace = {"x": analysis.time[::every], "name": label(analysis.signals[i]), "legendgroup": str(i)}
+        trace = {"x": seconds[::every], "name": label(analysis.signals[i]), "legendgroup": str(i)}
         dots = {"mode": "markers", "marker": {"size": 3, "color": colour, "opacity": 0.6}, "showlegend": False}
-        data.append(trace | dots | {"y": analysis.samples[::every, i]})
-        data.append(
-            trace | {"y": analysis.fitted[::every, i], "mode": "lines", "line": {"width": 1.3, "color": colour}}
-        )
+        data.append(trace | dots | {"y": samples[::every, i]})
+        data.append(trace | {"y": fitted[::every, i], "mode": "lines", "line": {"width": 1.3, "color": colour}})
     x, y = ("Lag (s)", "Correlation") if analysis.kind == "ambient" else ("Time (s)", label(unit))
     return {"data": data, "layout": {"xaxis": {"title": {"text": x}}, "yaxis": {"title": {"text": y}}}}
 

@@ -1,4 +1,4 @@
-"""The recursion of RML (Ljung and Söderström, 1983). It stands apart so that only its users wait for numba."""
+"""The recursion of RML (Ljung and Söderström, 1983)."""
 
 import numpy as np
 

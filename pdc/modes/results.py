@@ -1,6 +1,6 @@
 """What an analysis gives."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -68,6 +68,14 @@ def described(estimate: Estimate, shape: Poles, channels: list[Channel]) -> Mode
     return Mode(estimate[0], shape, float(abs(shape[largest])), channels[largest].name, best.unit, *estimate[1:])
 
 
+class Curves(NamedTuple):
+    """What was fitted, with a column for each signal: the detrended values, or for ambient data their correlation."""
+
+    seconds: Doubles
+    samples: Doubles
+    fitted: Doubles
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ModeAnalysis:
     """The oscillatory modes of a stretch of data, strongest first, and how they were found."""
@@ -82,15 +90,14 @@ class ModeAnalysis:
     rate: float
     start: float
     end: float
+    """Of the window, in the data's own seconds."""
     signals: list[str]
     units: list[str]
-    time: Doubles
-    samples: Doubles
-    """What was fitted, with a column for each signal: the detrended values, or for ambient data their correlation."""
-    fitted: Doubles
     snr: float
     """Of the fit, in dB."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    """All that was left out or filled in."""
+    _curves: Curves
 
     def __iter__(self) -> Iterator[Mode]:
         return iter(self.modes)
@@ -101,12 +108,8 @@ class ModeAnalysis:
     def __getitem__(self, position: int) -> Mode:
         return self.modes[position]
 
-    def score(self, reference: Iterable[complex]) -> float:
-        """The magnitude factor FM against a model's eigenvalues, in 1/s. 1 is a perfect match."""
-        return poles.fm_score(self.eigenvalues, reference)
-
     def record(self) -> dict[str, Any]:
-        """As ``--format json`` prints it."""
+        """As ``--format json`` prints it, less the facts about the file."""
         return {
             "modes": list(map(self._mode_record, self.modes)),
             "kind": self.kind,

@@ -9,7 +9,7 @@ from pdc.modes import poles, prepare
 from pdc.modes.identify import FEWEST_SAMPLES, Found, identify
 from pdc.modes.methods import Poles
 from pdc.modes.prepare import Window
-from pdc.modes.results import MOST_MODES, Estimate, ModeAnalysis, described
+from pdc.modes.results import MOST_MODES, Curves, Estimate, ModeAnalysis, described
 from pdc.modes.signals import ANGLE, CURRENT_ANGLE
 from protocol.kernels import Doubles
 
@@ -62,11 +62,9 @@ def analyse(window: Window, method: str, order: int | None, notes: list[str]) ->
         end=float(window.time[-1]),
         signals=[channel.name for channel in window.channels],
         units=[channel.unit for channel in window.channels],
-        time=window.time,
-        samples=samples,
-        fitted=fit.fitted,
         snr=poles.snr(samples, fit.fitted, prepare.scales(window.channels, samples)),
         notes=notes,
+        _curves=Curves(window.time, samples, fit.fitted),
     )
 
 

@@ -9,7 +9,7 @@ from protocol.formats.settings import Settings
 
 class Modes(Settings):
     enabled: bool = True
-    damping: Annotated[float, Field(ge=-10, le=20)] = 3
+    damping_limit: Annotated[float, Field(ge=-10, le=20)] = 3
     """Percent. A mode that is damped less raises an alarm."""
     swing_hz: Annotated[float, Field(gt=0, le=10)] = 0.002
     swing_mw: Annotated[float, Field(gt=0, le=1e5)] = 5

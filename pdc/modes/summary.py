@@ -6,23 +6,26 @@ from typing import Any
 import numpy as np
 
 from pdc.modes.methods import Indicators, Poles
+from pdc.modes.poles import fm_score
 from pdc.modes.results import ModeAnalysis
 from pdc.modes.signals import Signals
+from protocol.c37118.slots import SECOND
+from protocol.formats.cells import iso_times
 from protocol.formats.text import plural
 
 
 def record(path: Path, signals: Signals, analysis: ModeAnalysis, reference: Poles | None) -> dict[str, Any]:
     gaps, time = signals.gaps, None
     if signals.date is not None:
-        time = f"{np.datetime64((signals.date + 500) // 1000 + round(1e6 * analysis.start), 'us')}Z"
+        (time,) = iso_times(np.array([signals.date + round(analysis.start * SECOND)]))
     return analysis.record() | {
         "time": time,
-        "fm": None if reference is None else round(analysis.score(reference), 4),
+        "fm": None if reference is None else round(fm_score(analysis.eigenvalues, reference), 4),
         "file": str(path),
         "rows": len(signals.slots),
         "gaps": len(gaps),
         "missing_frames": int(gaps.sum()),
-        "longest_gap": int(gaps.max(initial=0)),
+        "longest_gap": round(int(gaps.max(initial=0)) / signals.rate, 6),
     }
 
 

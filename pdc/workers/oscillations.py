@@ -42,7 +42,7 @@ class Oscillations:
             self._raised.append(named := mode.frequency)
         elif not active:
             self._raised.remove(named)
-        figures = round(mode.damping, 2), self._settings.damping
+        figures = round(mode.damping, 2), self._settings.damping_limit
         return Event(
             alarm.time, "oscillation", active, f"{named:.2f} Hz mode", alarm.message, None, alarm.station, *figures
         )

@@ -19,6 +19,7 @@ from protocol.c37118.slots import SECOND
 from protocol.c37118.status import DATA_ERROR
 from protocol.errors import InputError
 from protocol.formats.text import plural, suggestion
+from protocol.formats.times import parse_time
 from protocol.kernels import Doubles
 
 _CHUNK_VALUES = 2**18
@@ -33,6 +34,7 @@ class Phasors:
 
     phasor_names: tuple[str, ...]
     nominal: int
+    rate: int
     time: np.ndarray
     """UTC, as ``datetime64[ns]``."""
     valid: np.ndarray
@@ -47,6 +49,8 @@ class Phasors:
 
     def __getitem__(self, channel: str) -> np.ndarray:
         """One channel's phasors, as complex numbers."""
+        if not isinstance(channel, str):
+            raise TypeError(f"give a channel's name, not {channel!r:.40}; reports are the rows of .phasors and .time")
         names = [name.lower() for name in self.phasor_names]
         if channel.lower() not in names:
             raise KeyError(f"there is no channel {channel!r}: {suggestion(channel, names)}")
@@ -67,15 +71,15 @@ def estimate(
     nominal: int | None = None,
     rate: int | None = None,
     estimator: str = "P",
-    start: float | datetime | np.datetime64 = 0.0,
+    start: float | str | datetime | np.datetime64 = 0.0,
     names: Sequence[str] | None = None,
 ) -> Phasors:
     """Synchrophasors of one channel, or of several in the rows or the columns: time is the longer axis.
 
     ``nominal`` is 50 or 60, and is found from the samples if not given. ``rate``, in reports per second, defaults
-    to it. ``start`` is the time of the first sample: Unix seconds, or a date, which is UTC if it has no zone.
+    to it. ``start`` is the time of the first sample: Unix seconds, ISO 8601 or a date, UTC if it has no zone.
     Channels with ``names`` like VA, VB and VC form a three-phase set, which also gets its positive sequence.
-    NaN is a missing sample. A mistake raises ``protocol.InputError``, which is a ``ValueError``.
+    NaN is a missing sample. A doubt is logged as a warning, and a mistake raises ``protocol.InputError``.
     """
     array = _channels_first(samples)
     if not 0 < sample_rate <= MAX_SAMPLE_RATE:
@@ -91,6 +95,7 @@ def estimate(
     selection = Selection(recording, ["*"], nominal and int(nominal))
     job = Job(selection, estimator, None if rate is None else int(rate))
     batches = list(job.batches())
+    recording.tell()
 
     def joined(field: str) -> Any:
         return np.concatenate([getattr(batch.values, field) for batch in batches])
@@ -99,6 +104,7 @@ def estimate(
     return Phasors(
         tuple(phasor.name for phasor in job.config.pmus[0].phasors),
         selection.nominal,
+        job.rate,
         np.concatenate([batch.time for batch in batches]).view("datetime64[ns]"),
         joined("stat")[:, 0] & DATA_ERROR == 0,
         joined("frequency")[:, 0],
@@ -121,7 +127,9 @@ def _channels_first(samples: ArrayLike) -> Doubles:
     return array.T if len(array) > array.shape[1] else array
 
 
-def _nanoseconds(start: float | datetime | np.datetime64) -> int:
+def _nanoseconds(start: float | str | datetime | np.datetime64) -> int:
+    if isinstance(start, str):
+        return parse_time(start)
     if isinstance(start, datetime):
         start = np.datetime64(start.astimezone(UTC).replace(tzinfo=None) if start.tzinfo else start)
     if isinstance(start, np.datetime64):

@@ -126,3 +126,12 @@ def test_a_mistake_leaves_the_users_files_alone(command, tmp_path):
     assert "Try --estimator P" in command("--estimator", "M", "--rate", "10", "--output", "out.csv", status=2)
     assert "no channel 'VBB': did you mean 'vb'" in command("--channel", "VBB", status=2)
     assert (tmp_path / "out.csv").read_text() == "earlier"
+
+
+def test_python_takes_a_start_as_text_and_tells_of_a_doubt(caplog):
+    samples = three_phases(np.arange(4800) / 4800, 50)[0]
+    result = pmu.estimate(samples, 4800, nominal=60, start="2026-01-01T01:00:00+01:00")
+    assert result.time[0] == np.datetime64("2026-01-01T00:00:00.033333333") and result.rate == 60
+    assert "its samples look like 50 Hz, not the nominal 60 Hz" in caplog.text
+    with pytest.raises(TypeError, match="give a channel's name"):
+        list(result)

@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 
 import pdc
+from pdc.frame import Catalogue
 from pdc.modes.api import read_signals
+from protocol.c37118.config import PmuConfig, StreamConfig, format_bits
+from protocol.c37118.config_frames import pack_config
+from protocol.c37118.decoder import Decoder
+from protocol.c37118.encoder import Encoder
+from protocol.c37118.frames import FrameType, Stamp
+from protocol.c37118.slots import slot_stamp
 from protocol.errors import InputError
 
 TRUE = -0.2 + 5j
@@ -230,3 +237,18 @@ def test_samples_from_python():
     for samples, message in [(SWING + 1j, "real numbers"), ([SWING, SWING], "a row for each instant")]:
         with pytest.raises(InputError, match=message):
             pdc.find_modes(samples, rate=30)
+
+
+def test_frames_from_python_and_what_a_capture_lost(tmp_path):
+    config = StreamConfig(1, 30, (PmuConfig(1, "NORTH", 60, format_bits("float", "polar")),), 10**6)
+    encoder = Encoder([config])
+    values, frames = encoder.layout.new_values(1), []
+    for slot, swing in enumerate(SWING):
+        values.stat[0], values.frequency[0], values.rocof[0] = 0, 60 + swing / 9, 0
+        frames.append(encoder.encode(slot_stamp(slot, 30, 10**6), values))
+    assert_found(pdc.find_modes(pdc.Window(Catalogue(config), Decoder(config).decode(b"".join(frames)))))
+
+    frames[200] = frames[200][:-1] + bytes([frames[200][-1] ^ 1])
+    (path := tmp_path / "run.c37").write_bytes(b"".join(pack_config(FrameType.CFG2, config, Stamp(0, 0, 0)) + frames))
+    assert_found(found := pdc.find_modes(pdc.read(path)))
+    assert found.notes[0].startswith("skipped") and "1 lone missing value interpolated" in found.notes

@@ -6,8 +6,9 @@ from scipy.signal import lfilter
 
 from benchmarks import modes as study
 from pdc.modes import poles
-from pdc.modes.api import find_modes, read_reference
+from pdc.modes.api import find_modes
 from pdc.modes.methods import Dmd, Era, order_above, prony, rml
+from pdc.modes.reference import read_reference
 from tests.kit.grids import run_of, shared_data
 
 RADIAL = -0.05 + 8.842279j
