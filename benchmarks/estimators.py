@@ -8,10 +8,10 @@ import sys
 import numpy as np
 
 from pmu.compliance import bench, comparison, judge
-from pmu.compliance.limits import REQUIRED_RATES, Limits
 from pmu.compliance.scenarios import SCENARIOS
 from pmu.estimators import Stream, find
 from pmu.estimators.design.network import population
+from pmu.standard import REQUIRED_RATES, Limits
 
 THETA = 2 * np.pi / 64
 

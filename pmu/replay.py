@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from pmu.recording import Recording, Take, load_recordings
+from pmu.captured import Captured, Take, load_streams
 from protocol.c37118.frames import FrameType, Stamp, restamped, unpack
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slot, per_second, slot_stamp
 from protocol.errors import InputError
@@ -29,11 +29,11 @@ _LINGER = 0.2  # for the last frames to leave
 class RecordedStream(Stream):
     """Answers with the frames that the device sent."""
 
-    def __init__(self, recording: Recording, restamp: bool, on_demand: asyncio.Event) -> None:
-        self.recording = recording
+    def __init__(self, captured: Captured, restamp: bool, on_demand: asyncio.Event) -> None:
+        self.captured = captured
         self._restamp = restamp
-        self._setup = recording.takes[0].setup
-        super().__init__(recording.idcode, self._setup.config, "Replayed by phasornet", on_demand.set)
+        self._setup = captured.takes[0].setup
+        super().__init__(captured.idcode, self._setup.config, "Replayed by phasornet", on_demand.set)
 
     def reply(self, kind: FrameType) -> list[bytes]:
         recorded = self._setup.frames
@@ -71,8 +71,8 @@ class Replay:
     def __init__(self, path: Path, *, loop: bool, restamp: bool) -> None:
         self._loop = loop
         self._demand = asyncio.Event()
-        self._streams = {r.idcode: RecordedStream(r, restamp, self._demand) for r in load_recordings(path)}
-        rates = [stream.recording.takes[0].setup.config.rate for stream in self._streams.values()]
+        self._streams = {r.idcode: RecordedStream(r, restamp, self._demand) for r in load_streams(path)}
+        rates = [stream.captured.takes[0].setup.config.rate for stream in self._streams.values()]
         # The shortest shift that keeps every stream on its grid is `seconds / frames`.
         self._frames = math.gcd(*(max(rate, 1) for rate in rates))
         self._seconds = math.lcm(*(max(-rate, 1) for rate in rates))
@@ -87,7 +87,7 @@ class Replay:
                 streams = {idcode: self._streams[idcode] for idcode in address.ids or self._streams}
                 server = await stack.enter_async_context(serve(address, streams))
                 for idcode, stream in streams.items():
-                    takes = stream.recording.takes
+                    takes = stream.captured.takes
                     size, rate = plural(len(takes), "data frame"), describe_rate(takes[0].setup.config.rate)
                     log.info("%s: serving %s at %s", f"{server.address.endpoint}/{idcode}", size, rate)
             yield
@@ -96,7 +96,7 @@ class Replay:
         """Returns when the capture has been played to its end."""
         while True:
             for stream in self._streams.values():
-                stream.cue(stream.recording.takes[0])
+                stream.cue(stream.captured.takes[0])
             while not self._wanted():
                 self._demand.clear()
                 await self._demand.wait()
@@ -118,10 +118,10 @@ class Replay:
 
     def _schedule(self, now: int) -> Iterator[tuple[int, int, RecordedStream, Take]]:
         def shifted(stream: RecordedStream, shift: int) -> Iterator[tuple[int, int, RecordedStream, Take]]:
-            return ((take.time + shift, stream.idcode, stream, take) for take in stream.recording.takes)
+            return ((take.time + shift, stream.idcode, stream, take) for take in stream.captured.takes)
 
-        first = min(stream.recording.takes[0].time for stream in self._streams.values())
-        last = max(stream.recording.takes[-1].time for stream in self._streams.values())
+        first = min(stream.captured.takes[0].time for stream in self._streams.values())
+        last = max(stream.captured.takes[-1].time for stream in self._streams.values())
         unit = self._seconds * SECOND
         start = -(-(now - first) * self._frames // unit)
         lap = -(-(last - first + self._period * 3 // 4) * self._frames // unit)

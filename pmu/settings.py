@@ -9,7 +9,9 @@ from pmu.estimators import find
 from pmu.quality.settings import Quality, QualityTable, check_watched
 from pmu.sources import Source, kind_in
 from pmu.sources.base import Simulated
-from pmu.sources.scenario import PerUnit, Seconds, Signal
+from pmu.sources.scenario import PerUnit, Seconds
+from pmu.sources.signal import Signal
+from pmu.standard import REQUIRED_RATES
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings, load
 from protocol.transport.address import Address, describe_ids, parse_output
@@ -166,7 +168,7 @@ def _check(fleet: Fleet, place: str) -> None:
                 lengths[design] = find(pmu.estimator)(pmu.nominal, rate, sample_rate).length
             window_bytes += 24 * lengths[design]
             if sample_rate % rate:
-                standard = "10, 25, 50 or 100" if pmu.nominal == 50 else "10, 12, 15, 20, 30, 60 or 120"
+                standard = ", ".join(map(str, REQUIRED_RATES[pmu.nominal]))
                 raise ValueError(
                     f"rate {rate} does not divide sample_rate {sample_rate}; the standard rates are {standard}"
                 )

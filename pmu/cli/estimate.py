@@ -25,7 +25,7 @@ def estimate(
     ] = None,
 ) -> None:
     """Estimate phasors, frequency and ROCOF from a waveform file."""
-    from pmu.offline.command import estimate_file, list_file
+    from pmu.offline.estimate import estimate_file, list_file
     from pmu.waveforms import open_recording
 
     recording = open_recording(file, values, encoding=encoding, dates=dates, sample_rate=sample_rate, sv_id=sv_id)

@@ -40,8 +40,8 @@ def grid(
     ] = None,
 ) -> None:
     """Show a grid's power flow and eigenvalues, or simulate events in it."""
-    from pmu.grid.command import examine
     from pmu.grid.settings import Study, source_table
+    from pmu.offline.grid import examine
     from protocol.formats.settings import load
 
     table = source_table(case, event) or {}

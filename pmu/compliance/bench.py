@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pmu import standard
 from pmu.compliance import judge
-from pmu.compliance import limits as standard
 from pmu.compliance.cases import Case, cases, highest_harmonic
 from pmu.compliance.judge import Check, Outcome, Reports
-from pmu.compliance.limits import Limits
 from pmu.description import DEAD_VOLTAGE
 from pmu.estimators import Estimator, Stream
 from pmu.estimators.base import Phasors, cis
+from pmu.standard import Limits
 from protocol.kernels import Doubles, Flags
 
 Progress = Callable[[float], None]

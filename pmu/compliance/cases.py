@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pmu.compliance import limits as standard
-from pmu.compliance.limits import Limits
+from pmu import standard
 from pmu.estimators.base import Phasors, cis
 from pmu.sources.scenario import turns_at
+from pmu.standard import Limits
 from protocol.kernels import Doubles
 
 STEADY_SECONDS = 5.0

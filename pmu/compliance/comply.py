@@ -9,10 +9,10 @@ from pmu.compliance import bench, verdict_report, wire
 from pmu.compliance.bench import Progress, Verdict
 from pmu.compliance.cases import cases
 from pmu.compliance.judge import AXES
-from pmu.compliance.limits import Limits
 from pmu.compliance.output import destination
 from pmu.estimators import find
 from pmu.settings import Pmu, load_fleet
+from pmu.standard import Limits
 from protocol import runner
 from protocol.errors import InputError
 from protocol.formats.styles import ReportStyle

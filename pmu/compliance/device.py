@@ -12,7 +12,8 @@ from dataclasses import replace
 from pmu.compliance.cases import Case
 from pmu.fleet import Worker, next_second, running, warm_up
 from pmu.settings import Fleet, Pmu
-from pmu.sources.scenario import Event, Harmonic, Modulation, Signal, Tone
+from pmu.sources.scenario import Event, Harmonic, Modulation, Tone
+from pmu.sources.signal import Signal
 from protocol import runner
 from protocol.errors import PhasornetError
 from protocol.transport.address import Address, parse_output

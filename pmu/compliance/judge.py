@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmu.compliance.cases import Case
-from pmu.compliance.limits import Errors, Limits
 from pmu.estimators.base import Phasors
+from pmu.standard import Errors, Limits
 from protocol.kernels import Doubles
 
 QUANTITIES = (("TVE", "%"), ("FE", "Hz"), ("RFE", "Hz/s"))

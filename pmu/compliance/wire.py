@@ -10,11 +10,12 @@ from pmu.compliance import device, judge
 from pmu.compliance.bench import Progress, Verdict, judged, omissions
 from pmu.compliance.cases import STEADY_SECONDS, Case, cases
 from pmu.compliance.judge import Check, Outcome, Reports
-from pmu.compliance.limits import Limits
 from pmu.compliance.recorder import Take, record
 from pmu.estimators.base import cis
 from pmu.settings import Pmu
-from pmu.sources.scenario import Signal, segments
+from pmu.sources.scenario import segments
+from pmu.sources.signal import Signal
+from pmu.standard import Limits
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.slots import SECOND, nearest_slots
 from protocol.c37118.status import DATA_ERROR

@@ -1,1 +1,1 @@
-"""A PMU on a real ADC: the time of its samples, the thread that reads them, and its reports."""
+"""A PMU on a real ADC: the thread that reads its samples, and its reports."""

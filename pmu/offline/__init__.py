@@ -1,1 +1,1 @@
-"""Phasors from a recording or an array: ``pmu estimate`` and ``pmu.estimate``."""
+"""Phasors at no clock's pace: of a recording (``pmu estimate``), an array (``pmu.estimate``) or ``pmu grid``."""

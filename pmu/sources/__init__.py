@@ -9,7 +9,7 @@ from pmu.sources.base import SourceSettings
 from protocol.formats.text import suggestion
 
 KINDS = {
-    "signal": "scenario.Signal",
+    "signal": "signal.Signal",
     "grid": "grid.Grid",
     "iio": "iio.Iio",
     "sound": "sound.Sound",

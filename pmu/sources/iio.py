@@ -16,9 +16,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from pmu.live.timer import Chunk
 from pmu.sources import reading
 from pmu.sources.measured import MAX_INPUTS, FreeRunning
+from pmu.timing.timer import Chunk
 from pmu.waveforms.base import Channel
 from pmu.waveforms.pcm import SampleFormat
 from protocol.c37118.slots import SECOND

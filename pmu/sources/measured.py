@@ -9,9 +9,9 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
-from pmu.live.timer import Chunk, Timer
 from pmu.sources.base import SourceSettings
 from pmu.timequality import host_error
+from pmu.timing.timer import Chunk, Timer
 from pmu.waveforms.base import LEAST_CYCLE, Block, Channel
 from pmu.waveforms.channels import choose, distinct, recognise
 from protocol.errors import InputError

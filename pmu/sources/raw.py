@@ -12,9 +12,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, PlainValidator, ValidationInfo
 
-from pmu.live.timer import Chunk
 from pmu.sources import reading
 from pmu.sources.measured import MAX_INPUTS, Ended, FreeRunning, numbered_inputs
+from pmu.timing.timer import Chunk
 from pmu.waveforms.base import Channel
 from pmu.waveforms.pcm import SampleFormat
 from protocol.errors import InputError

@@ -2,14 +2,12 @@
 
 import cmath
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pmu.sources.base import Context, Simulated, Simulation
 from protocol.formats.settings import Lower, Many, Settings
 
 MAX_EVENTS = 1000
@@ -70,8 +68,7 @@ class Event(Settings):
         return self
 
 
-class Signal(Simulated):
-    kind: Lower[Literal["signal"]] = "signal"
+class Scenario(Settings):
     frequency: Hertz | None = None
     voltage: Rms = 7200
     angle: Degrees = 0
@@ -84,15 +81,6 @@ class Signal(Simulated):
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     modulation: Modulation | None = None
     events: Annotated[Many[Event], Field(max_length=MAX_EVENTS)] = []
-
-    def check(self, nominal: int, sample_rate: int) -> None:
-        _check(self, nominal, sample_rate)
-
-    @classmethod
-    def simulate(cls, sources: Sequence[Self], ids: Sequence[int], nominal: int, context: Context) -> Simulation:
-        from pmu.sources.signal import SignalSource
-
-        return SignalSource(sources, ids, nominal, context.epoch)
 
 
 @dataclass(frozen=True)
@@ -127,7 +115,7 @@ def turns_at(frequency: float, second: int) -> float:
     return float(Fraction(repr(frequency)) * second % 1)
 
 
-def segments(signal: Signal, nominal: int, epoch: int) -> list[Segment]:
+def segments(signal: Scenario, nominal: int, epoch: int) -> list[Segment]:
     """``epoch`` is the Unix second from which events are timed. The first segment also holds before it."""
     frequency = signal.frequency or float(nominal)
     turns = turns_at(frequency, epoch) + signal.angle / 360
@@ -154,7 +142,7 @@ def segments(signal: Signal, nominal: int, epoch: int) -> list[Segment]:
     return result
 
 
-def _phasors(signal: Signal, faults: list[Event]) -> tuple[complex, ...]:
+def _phasors(signal: Scenario, faults: list[Event]) -> tuple[complex, ...]:
     balance = [_TURN**phase + signal.unbalance * _TURN**-phase for phase in range(3)]
     voltages = [signal.voltage * unit for unit in balance]
     currents = [cmath.rect(signal.current, -math.radians(signal.lag)) * unit for unit in balance]
@@ -171,16 +159,3 @@ def _continuous(before: Segment, after: Segment) -> tuple[float, ...]:
     carrier = math.sqrt(2) * cmath.exp(2j * math.pi * after.turns)
     jumps = [((old - new) * carrier).real for old, new in zip(before.phasors, after.phasors, strict=True)]
     return (0.0, 0.0, 0.0, *(jumps[channel] + before.offsets[channel] for channel in range(3, 6)))
-
-
-def _check(signal: Signal, nominal: int, sample_rate: int) -> None:
-    """Refuse what could not be sampled: it would alias into a plausible, wrong signal."""
-    frequencies = [segment.frequency for segment in segments(signal, nominal, 0)]
-    if min(frequencies) <= 0:
-        raise ValueError(f"its ramps take the frequency down to {min(frequencies):g} Hz")
-    order = max((harmonic.order for harmonic in signal.harmonics), default=1)
-    highest = max([order * max(frequencies), *(tone.frequency for tone in signal.tones)])
-    if 2 * highest >= sample_rate:
-        raise ValueError(
-            f"its signal reaches {highest:g} Hz, so sample_rate must be over {2 * highest:g}, not {sample_rate}"
-        )

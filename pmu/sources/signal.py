@@ -6,12 +6,13 @@ and separate processes agree. Angles are kept in turns, in double precision unti
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from pmu.sources.base import CHANNELS
-from pmu.sources.scenario import Signal, segments, turns_at
+from pmu.sources.base import CHANNELS, Context, Simulated
+from pmu.sources.scenario import Scenario, segments, turns_at
+from protocol.formats.settings import Lower
 from protocol.kernels import Integers, Singles, Table, aligned_zeros, inline, vector_kernel
 
 _CHUNK = 512  # samples rendered at a time, so that the scratch rows stay in the first cache
@@ -32,6 +33,26 @@ _PART = np.dtype([(field, np.float64) for field in ("order", "frequency", "turns
 _NOISE_MEAN, NOISE_DEVIATION = 510, math.sqrt(4 * (256**2 - 1) / 12)
 # The Taylor series of sin(2 pi y), which is within 6e-8 over a quarter turn.
 _SINE = tuple(np.float32((-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6))
+
+
+class Signal(Scenario, Simulated):
+    kind: Lower[Literal["signal"]] = "signal"
+
+    def check(self, nominal: int, sample_rate: int) -> None:
+        """Refuse what could not be sampled: it would alias into a plausible, wrong signal."""
+        frequencies = [segment.frequency for segment in segments(self, nominal, 0)]
+        if min(frequencies) <= 0:
+            raise ValueError(f"its ramps take the frequency down to {min(frequencies):g} Hz")
+        order = max((harmonic.order for harmonic in self.harmonics), default=1)
+        highest = max([order * max(frequencies), *(tone.frequency for tone in self.tones)])
+        if 2 * highest >= sample_rate:
+            raise ValueError(
+                f"its signal reaches {highest:g} Hz, so sample_rate must be over {2 * highest:g}, not {sample_rate}"
+            )
+
+    @classmethod
+    def simulate(cls, sources: Sequence[Self], ids: Sequence[int], nominal: int, context: Context) -> "SignalSource":
+        return SignalSource(sources, ids, nominal, context.epoch)
 
 
 class SignalSource:

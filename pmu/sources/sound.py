@@ -10,9 +10,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from pmu.live.timer import Chunk
 from pmu.sources import reading
 from pmu.sources.measured import MAX_INPUTS, FreeRunning, Input, numbered_inputs
+from pmu.timing.timer import Chunk
 from pmu.waveforms.base import Channel
 from protocol.errors import InputError
 

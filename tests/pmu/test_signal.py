@@ -5,8 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from pmu.sources.scenario import Signal
-from pmu.sources.signal import SignalSource
+from pmu.sources.signal import Signal, SignalSource
 
 EPOCH, RATE = 1_800_000_123, 4800
 ROOT2 = np.sqrt(2)

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, linprog, minimize
 
-from pmu.compliance import limits as standard
-from pmu.compliance.limits import Errors, Limits
+from pmu import standard
 from pmu.estimators.windows import WINDOWS_VERSION, Cosines
+from pmu.standard import Errors, Limits
 from protocol.kernels import Doubles
 
 # Cycles in the window and cosines in its sum, by nominal frequency and rate. An M window is 9 to 10

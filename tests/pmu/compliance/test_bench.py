@@ -7,8 +7,8 @@ import pytest
 
 from pmu.compliance import bench, judge
 from pmu.compliance.cases import Case, cases
-from pmu.compliance.limits import Limits
 from pmu.estimators import find
+from pmu.standard import Limits
 
 RATES = [(50, rate) for rate in (10, 25, 50, 100)] + [(60, rate) for rate in (10, 12, 15, 20, 30, 60, 120)]
 

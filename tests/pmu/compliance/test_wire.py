@@ -7,9 +7,9 @@ import pytest
 from pmu.bank import Bank
 from pmu.compliance import bench, device, judge, wire
 from pmu.compliance.cases import cases
-from pmu.compliance.limits import Limits
 from pmu.estimators import find
 from pmu.settings import load_fleet
+from pmu.standard import Limits
 from protocol.c37118.decoder import Decoder
 from protocol.errors import NetworkError
 from protocol.transport.address import parse_source

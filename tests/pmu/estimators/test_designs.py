@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from pmu.compliance.limits import Limits
 from pmu.estimators import Estimates, find, windows
 from pmu.estimators.design import filters, network, stored
 from pmu.estimators.neural import Corrected, Network, linear_taps
 from pmu.estimators.wavelet import design_taps, preset_taps, smooth_gains
+from pmu.standard import Limits
 from protocol.errors import InputError
 from tests.pmu.estimators.signals import emq, signal_b
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pmu.live.reporter import MeterReporter
-from pmu.live.timer import Chunk, Timer
 from pmu.settings import Pmu
+from pmu.timing.timer import Chunk, Timer
 from protocol.c37118.frames import FrameType
 from tests.kit import wire
 

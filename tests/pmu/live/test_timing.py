@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from pmu.live.pulse import EdgeFinder
 from pmu.live.reporter import TICK
 from pmu.timequality import Timex, host_error, kernel_error, time_status
+from pmu.timing.pulse import EdgeFinder
 from pmu.waveforms import Block
 from tests.pmu.live.adc_model import EPOCH, Adc
 

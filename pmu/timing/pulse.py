@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmu.live.tracking import Line
+from pmu.timing.tracking import Line
 from protocol.kernels import Doubles
 
 _LOCK = 3  # pulses in step before they are believed

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
+from pmu.bank import Bank
 from pmu.grid import printing, records
 from pmu.grid.folder import load_case
 from pmu.grid.linear import Linear
@@ -13,6 +14,11 @@ from pmu.grid.model import Model
 from pmu.grid.series import write_table
 from pmu.grid.settings import Study
 from pmu.grid.simulation import Simulation, Stretch
+from pmu.settings import load_fleet
+from pmu.sources.base import Context
+from pmu.sources.grid import Grid
+from protocol.c37118.config_frames import pack_config
+from protocol.c37118.frames import FrameType, Stamp
 from protocol.errors import InputError, PhasornetError
 from protocol.formats.reports import report_writer
 from protocol.formats.styles import ReportStyle, opened
@@ -89,13 +95,6 @@ def _run(study: Study, duration: float, rate: int | None, data: Path | None) -> 
 
 def _write_capture(study: Study, duration: float, rate: int, file: BinaryIO, report: Callable[[float], None]) -> None:
     """What the PMUs of ``pmu run --grid`` would send, had they started in 1970."""
-    from pmu.bank import Bank
-    from pmu.settings import load_fleet
-    from pmu.sources.base import Context
-    from pmu.sources.grid import Grid
-    from protocol.c37118.config_frames import pack_config
-    from protocol.c37118.frames import FrameType, Stamp
-
     source, context = Grid.model_construct(**dict(study)), Context(0)
     bank = Bank(load_fleet(source=source, rate=rate).pmus, 0, context)
     context.shared[source.bank_key()].timeline.on_failure = lambda failure: None  # The summary tells of it.

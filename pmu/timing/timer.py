@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmu.live.pulse import EdgeFinder, PulseClock
-from pmu.live.tracking import Line, Tracker
+from pmu.timing.pulse import EdgeFinder, PulseClock
+from pmu.timing.tracking import Line, Tracker
 from pmu.waveforms.base import Block
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Doubles, Flags

@@ -1,4 +1,4 @@
-"""A capture's streams, made ready to play."""
+"""A capture's C37.118 streams, made ready to play."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,7 +34,7 @@ class Take(NamedTuple):
 
 
 @dataclass
-class Recording:
+class Captured:
     idcode: int
     takes: list[Take] = field(default_factory=list)
     flow: Flow | None = None
@@ -55,27 +55,27 @@ class Recording:
         self.flow, self.last_stamp = flow, time
 
 
-def load_recordings(path: Path) -> list[Recording]:
+def load_streams(path: Path) -> list[Captured]:
     capture = Capture(path)
     setups: dict[tuple[bytes, int], Setup] = {}
     extras: dict[tuple[bytes, int], dict[FrameType, list[bytes]]] = {}
-    recordings: dict[int, Recording] = {}
+    streams: dict[int, Captured] = {}
     size = 0
     for flow, event in capture:
         host = flow.source if flow else b""
         if isinstance(event, DataFrame):
             idcode = event.config.idcode
-            recording = recordings.setdefault(idcode, Recording(idcode, flow=flow))
+            stream = streams.setdefault(idcode, Captured(idcode, flow=flow))
             if not event.config.rate:
                 raise InputError(f"{path}: stream {idcode} has a DATA_RATE of 0, so it has no pace to be played at")
-            if recording.flow and recording.flow.source != host:
+            if stream.flow and stream.flow.source != host:
                 log.warning("%s: two devices send stream %d; only the first is played", path, idcode)
             elif (size := size + len(event.raw)) > MAX_BYTES:
                 raise InputError(
                     f"{path} holds over {MAX_BYTES:,} bytes of data frames; cut it, for instance with editcap"
                 )
             else:
-                recording.add(flow, setups[host, idcode], event.raw)
+                stream.add(flow, setups[host, idcode], event.raw)
         elif not isinstance(event, ConfigFrame):
             extras.setdefault((host, event.idcode), {})[FrameType.HEADER] = [event.raw]
         elif event.type is FrameType.CFG1:
@@ -85,23 +85,23 @@ def load_recordings(path: Path) -> list[Recording]:
             if key not in setups or setups[key].config != event.config:
                 setups[key] = Setup(event.config, {})
             setups[key].frames.setdefault(event.type, event.raw)
-    if not recordings:
+    if not streams:
         raise capture.no_data()
     for problem in capture.problems():
         log.warning("%s", f"{path}: not played: {problem}")
-    for recording in recordings.values():
-        host = recording.flow.source if recording.flow else b""
-        for frames in {id(take.setup): take.setup.frames for take in recording.takes}.values():
-            frames.update(extras.get((host, 0), {}) | extras.get((host, recording.idcode), {}))
-    _start_together(list(recordings.values()))
-    return list(recordings.values())
+    for stream in streams.values():
+        host = stream.flow.source if stream.flow else b""
+        for frames in {id(take.setup): take.setup.frames for take in stream.takes}.values():
+            frames.update(extras.get((host, 0), {}) | extras.get((host, stream.idcode), {}))
+    _start_together(list(streams.values()))
+    return list(streams.values())
 
 
-def _start_together(recordings: list[Recording]) -> None:
+def _start_together(streams: list[Captured]) -> None:
     """Streams keep their places in time, unless one's clock is far from the first's."""
-    first = min(recording.takes[0].time for recording in recordings)
-    for recording in recordings:
-        if (ahead := recording.takes[0].time - first) > LONGEST_PAUSE:
-            rate = recording.takes[0].setup.config.rate
+    first = min(stream.takes[0].time for stream in streams)
+    for stream in streams:
+        if (ahead := stream.takes[0].time - first) > LONGEST_PAUSE:
+            rate = stream.takes[0].setup.config.rate
             shift = slot_time(nearest_slot(ahead // SECOND, 0, 1, rate), rate)
-            recording.takes = [take._replace(time=take.time - shift) for take in recording.takes]
+            stream.takes = [take._replace(time=take.time - shift) for take in stream.takes]

@@ -1,0 +1,1 @@
+"""The time of a free-running ADC's samples: from when they arrive, or from a pulse per second."""
