@@ -172,6 +172,8 @@ def _check(fleet: Fleet, place: str) -> None:
                 raise ValueError(
                     f"rate {rate} does not divide sample_rate {sample_rate}; the standard rates are {standard}"
                 )
+            if pmu.faults.unlock_for is not None and pmu.faults.unlock_at is None:
+                raise ValueError("faults.unlock_for needs faults.unlock_at, to say when the lock is lost")
             if pmu.source.one_process and fleet.workers > 1:
                 raise ValueError(f"a source of kind {pmu.source.kind!r} cannot be shared among workers; use one")
             if not isinstance(pmu.source, Simulated):

@@ -7,6 +7,7 @@ from typing import Any
 from rich.console import RenderableType
 
 from pdc.modes.methods import Poles
+from pdc.modes.page import page
 from pdc.modes.results import ModeAnalysis
 from pdc.modes.summary import facts, mode_rows
 from protocol.errors import InputError
@@ -26,12 +27,10 @@ def write_report(
     output: Path | None,
 ) -> None:
     if output and output.exists() and Path(record["file"]).exists() and output.samefile(record["file"]):
-        raise InputError(f"{output} is the recording itself; name another file")
+        raise InputError(f"{output} is the input itself; name another file")
     if output and output.suffix.lower() in (".html", ".htm"):
         if style:
             raise InputError(f"--format {style} does not agree with the extension of {output}")
-        from pdc.modes.page import page
-
         page(analysis, record, reference).write(output)
     elif output and not style and output.suffix.lower() not in (".json", ".txt"):
         raise InputError(f"{output}: name the file .html, .json or .txt, or give --format")

@@ -30,6 +30,6 @@ def estimate(
 
     recording = open_recording(file, values, encoding=encoding, dates=dates, sample_rate=sample_rate, sv_id=sv_id)
     if listing:
-        list_file(recording)
+        list_file(recording, style, output)
     else:
         estimate_file(recording, channel, nominal, estimator, rate, style, output)

@@ -42,6 +42,8 @@ class Verdict:
 
     def as_json(self) -> dict[str, Any]:
         def row(test: str, check: Check) -> dict[str, Any]:
+            if check.unit == "ms":  # Times are seconds in every report's JSON.
+                check = check._replace(unit="s", worst=check.worst / 1000, limit=check.limit / 1000)
             worst = check.worst if math.isfinite(check.worst) else None
             return {
                 "test": test,

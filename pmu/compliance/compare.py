@@ -11,16 +11,17 @@ from rich.console import RenderableType
 from pmu.compliance import comparison, comparison_report
 from pmu.compliance.comparison import Entry, Record
 from pmu.compliance.comparison_report import Comparison
-from pmu.compliance.output import destination
 from pmu.compliance.scenarios import SCENARIOS
+from pmu.destination import Destination
 from pmu.estimators import Method, find, fitting, names
 from pmu.estimators.base import Setup
 from pmu.waveforms.base import Recording
 from pmu.waveforms.selection import Selection
 from protocol import runner
 from protocol.errors import InputError
-from protocol.formats.reports import report_writer, rows_table, text_cell
+from protocol.formats.reports import rows_table, text_cell
 from protocol.formats.styles import ReportStyle
+from protocol.log import log
 from protocol.progress import progress
 
 MAX_ESTIMATORS = 100
@@ -37,6 +38,7 @@ class Request(NamedTuple):
 
 
 def compare_on_scenario(name: str, request: Request, tau: float | None, snr: float | None) -> None:
+    destination = Destination(request.style, request.output)
     scenario, nominal = SCENARIOS[name], request.nominal or 60
     if tau and not scenario.tau:
         raise InputError(f"signal {name} has no DC term for --tau to change")
@@ -46,13 +48,14 @@ def compare_on_scenario(name: str, request: Request, tau: float | None, snr: flo
     record = comparison.scenario_record(scenario, setup, margin, tau, snr)
     details = [f"DC time constant {tau or scenario.tau:g} cycles"] if scenario.tau else []
     details += [] if snr is None else [f"noise at {snr:g} dB"]
-    result = Comparison(f"Signal {name}", "; ".join([scenario.summary, *details]), record, scenario=scenario)
-    _run(result, methods, lambda entry: comparison.score_against_truth(entry, scenario, record), request)
+    result = Comparison(name, "; ".join([scenario.summary, *details]), record, scenario=scenario)
+    _run(result, methods, lambda entry: comparison.score_against_truth(entry, scenario, record), destination)
 
 
 def compare_on_file(
     recording: Recording, request: Request, channels: list[str] | None, reference: str | None, start: float
 ) -> None:
+    destination = Destination(request.style, request.output, recording.files)
     selection = Selection(recording, channels, request.nominal)
     methods, nominal = _methods(request.estimators or _FOR_A_FILE.split()), selection.nominal
     wanted = min(selection.rate, _MOST_CYCLE * nominal)
@@ -63,24 +66,27 @@ def compare_on_file(
         raise InputError(f"{recording.path}: {1000 * seconds:.0f} ms of samples are too few for any estimator")
     against = comparison.entry(find(standard), record)
     if not len(against.track.tags):
-        raise InputError(f"{recording.path}: {1000 * seconds:.0f} ms are too few for the reference, {standard}")
+        raise InputError(f"{recording.path}: {1000 * seconds:.0f} ms are too few for --reference {standard}")
     channel = selection.channels[selection.reference[0]]
     result = Comparison(recording.path.name, f"channel {channel.name}", record, against.method.name, unit=channel.unit)
     result.notes += [f"Only {MAX_SECONDS} s were compared; --start chooses which."] if is_cut else []
     result.notes += [f"{note[0].upper()}{note[1:]}." for note in recording.notes]
-    _run(result, methods, lambda entry: comparison.score_against(entry, against, record), request)
+    _run(result, methods, lambda entry: comparison.score_against(entry, against, record), destination)
 
 
-def _run(result: Comparison, methods: list[Method], score: Callable[[Entry], None], request: Request) -> None:
-    with destination(request.style, request.output) as write:
-        with progress("comparing", len(methods)) as report, runner.compiling():
-            for method in methods:
-                score(entry := comparison.entry(method, result.record))
-                entry.scores["window"] = entry.estimator.support / result.record.setup.sample_rate
-                entry.scores["cost"] = comparison.cost(method, result.record.setup)
-                result.entries.append(entry)
-                report(len(result.entries))
-        write(result.as_json(), lambda _: comparison_report.tables(result), lambda: comparison_report.page(result))
+def _run(result: Comparison, methods: list[Method], score: Callable[[Entry], None], destination: Destination) -> None:
+    with progress("comparing", len(methods)) as report, runner.compiling():
+        for method in methods:
+            score(entry := comparison.entry(method, result.record))
+            entry.scores["window"] = entry.estimator.support / result.record.setup.sample_rate
+            entry.scores["cost"] = comparison.cost(method, result.record.setup)
+            result.entries.append(entry)
+            report(len(result.entries))
+    destination.write(
+        result.as_json(), lambda _: comparison_report.tables(result), lambda: comparison_report.page(result)
+    )
+    if destination.path:
+        log.info("%s: %s", destination.path, comparison_report.verdict(result))
 
 
 def _methods(wanted: list[str]) -> list[Method]:
@@ -126,7 +132,7 @@ def _read(selection: Selection, setup: Setup, start: float) -> tuple[Record, boo
 
 
 def list_estimators(request: Request) -> None:
-    nominal = request.nominal or 60
+    destination, nominal = Destination(request.style, request.output, pages=False), request.nominal or 60
 
     def describe(name: str) -> dict[str, Any]:
         try:
@@ -152,5 +158,4 @@ def list_estimators(request: Request) -> None:
         yield rows_table(headings, [list(map(text_cell, row)) for row in rows], {"Name", "Method", "Options"})
         yield text_cell("Options follow the name, as in mimic:tau=1.7,filter=f1.", "dim")
 
-    with report_writer(request.style, request.output) as write:
-        write({"estimators": [describe(name) for name in names()]}, tables)
+    destination.write({"estimators": [describe(name) for name in names()]}, tables)

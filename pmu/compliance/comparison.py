@@ -97,7 +97,7 @@ def score_against_truth(entry: Entry, scenario: Scenario, record: Record) -> Non
         "worst_tve": float(entry.error[scored].max()),
         "final_fe": float(abs(track.frequency - setup.nominal * frequency)[last_cycle].max()),
         "settling": (unsettled + 1 - event) / setup.sample_rate if has_settled else math.nan,
-        "valid": 100 * float(track.valid[track.ready >= event + entry.estimator.span - 1].mean()),
+        "valid_percent": 100 * float(track.valid[track.ready >= event + entry.estimator.span - 1].mean()),
     }
 
 
@@ -115,7 +115,7 @@ def score_against(entry: Entry, reference: Entry, record: Record) -> None:
         "p95_tve": _quantile(entry.error, 0.95),
         "median_fe": _quantile(abs(track.frequency[ours] - other.frequency[theirs]), 0.5),
         "settling": _plateau(track, record),
-        "valid": 100 * float(track.valid[whole].mean()) if whole.any() else math.nan,
+        "valid_percent": 100 * float(track.valid[whole].mean()) if whole.any() else math.nan,
     }
 
 

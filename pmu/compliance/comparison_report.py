@@ -12,6 +12,7 @@ from pmu.compliance.comparison import SETTLED_BAND, SETTLED_TVE, Entry, Record, 
 from pmu.compliance.scenarios import Scenario
 from protocol.formats.html_report import COLOURS, Marked, Report, label
 from protocol.formats.reports import facts_table, rows_table, text_cell
+from protocol.formats.text import plural
 
 # Each score's heading, its factor from the unit in JSON, and its decimals.
 _COLUMNS = {
@@ -23,7 +24,7 @@ _COLUMNS = {
     "p95_tve": ("95th TVE %", 1, 3),
     "median_fe": ("Median FE mHz", 1e3, 1),
     "settling": ("Settles ms", 1e3, 1),
-    "valid": ("Valid %", 1, 0),
+    "valid_percent": ("Valid %", 1, 0),
     "window": ("Window ms", 1e3, 1),
     "cost": ("Cost µs", 1e6, 2),
 }
@@ -33,7 +34,8 @@ _MOST_SAMPLES = 20_000
 
 @dataclass
 class Comparison:
-    title: str
+    signal: str
+    """A scenario's letter, or a file's name."""
     summary: str
     record: Record
     reference: str | None = None
@@ -45,7 +47,7 @@ class Comparison:
     def as_json(self) -> dict[str, Any]:
         setup = self.record.setup
         return {
-            "signal": self.title,
+            "signal": self.signal,
             "summary": self.summary,
             "nominal": setup.nominal,
             "sample_rate": setup.sample_rate,
@@ -99,9 +101,17 @@ def _notes(result: Comparison) -> list[str]:
     return [*notes, "Cost is for one report of one PMU's voltage, in a bank of 100, on this machine.", *result.notes]
 
 
+def verdict(result: Comparison) -> str:
+    text = f"{plural(len(result.entries), 'estimator')} compared"
+    if settled := [entry for entry in result.entries if math.isfinite(entry.scores["settling"])]:
+        first = min(settled, key=lambda entry: entry.scores["settling"])
+        text += f"; {first.method.name} settles first, in {1000 * first.scores['settling']:.1f} ms"
+    return text
+
+
 def tables(result: Comparison) -> Iterator[RenderableType]:
     headings, rows = _cells(result)
-    yield facts_table({"Signal": f"{result.title.removeprefix('Signal ')}: {result.summary}", **_facts(result)})
+    yield facts_table({"Signal": f"{result.signal}: {result.summary}", **_facts(result)})
     yield ""
     # Two lines for each heading keep the table within a narrow terminal.
     headings = ["\n".join(heading.rsplit(" ", 1)) for heading in headings]
@@ -111,7 +121,7 @@ def tables(result: Comparison) -> Iterator[RenderableType]:
 
 
 def page(result: Comparison) -> Report:
-    report = Report(f"Estimators on {result.title.replace('Signal', 'signal', 1)}", result.summary)
+    report = Report(f"Estimators on {'signal ' * bool(result.scenario)}{result.signal}", result.summary)
     report.facts(_facts(result).items())
     report.table(*_cells(result))
     for note in _notes(result):

@@ -9,7 +9,7 @@ from pmu.compliance import bench, verdict_report, wire
 from pmu.compliance.bench import Progress, Verdict
 from pmu.compliance.cases import cases
 from pmu.compliance.judge import AXES
-from pmu.compliance.output import destination
+from pmu.destination import Destination
 from pmu.estimators import find
 from pmu.settings import Pmu, load_fleet
 from pmu.standard import Limits
@@ -17,6 +17,7 @@ from protocol import runner
 from protocol.errors import InputError
 from protocol.formats.styles import ReportStyle
 from protocol.formats.text import suggestion
+from protocol.log import log
 from protocol.progress import progress
 from protocol.transport.address import parse_source
 
@@ -37,16 +38,17 @@ class Request(NamedTuple):
 
 
 def comply(request: Request, style: ReportStyle | None, output: Path | None) -> bool:
-    work = _plan(request)
-    with destination(style, output) as write:
-        with progress("testing") as report, runner.compiling():
-            verdict = work(report)
-        write(verdict.as_json(), lambda _: verdict_report.tables(verdict), lambda: verdict_report.page(verdict))
+    destination, work = Destination(style, output, [request.file] if request.file else []), _plan(request)
+    with progress("testing") as report, runner.compiling():
+        verdict = work(report)
+    destination.write(verdict.as_json(), lambda _: verdict_report.tables(verdict), lambda: verdict_report.page(verdict))
+    if output:
+        log.info("%s: %s", output, verdict_report.summary(verdict).text)
     return verdict.passed
 
 
 def _plan(request: Request) -> Callable[[Progress], Verdict]:
-    """Every mistake in the request is raised here, before any output is opened."""
+    """Every mistake in the request is raised here, before the work."""
     tests, live = _tests(request.tests), request.wire or request.connect
     if request.wire and request.connect:
         raise InputError("--wire starts a PMU of its own, so it cannot go with --connect")

@@ -39,7 +39,7 @@ def _row(check: Check) -> list[Cell]:
     ]
 
 
-def _summary(verdict: Verdict) -> Marked:
+def summary(verdict: Verdict) -> Marked:
     failed, count = sum(not check.passed for _, check in verdict.checks), len(verdict.checks)
     if failed:
         return Marked(f"FAIL: {failed} of {plural(count, 'check')}", "bad")
@@ -80,12 +80,12 @@ def tables(verdict: Verdict) -> Iterator[RenderableType]:
     yield table
     yield ""
     yield from (text_cell(note, "dim") for note in _notes(verdict))
-    yield cell(_summary(verdict))
+    yield cell(summary(verdict))
 
 
 def page(verdict: Verdict) -> Report:
     report = Report(f"{verdict.limits.service_class} class tests", _SOURCES)
-    report.facts([("Result", _summary(verdict)), *_facts(verdict).items()])
+    report.facts([("Result", summary(verdict)), *_facts(verdict).items()])
     report.table(_HEADINGS, [[test, check.quantity, *_row(check)] for test, check in verdict.checks])
     for note in _notes(verdict):
         report.text(Marked(note, "muted"))

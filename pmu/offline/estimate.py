@@ -4,7 +4,9 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+from pmu.destination import check_writable, is_page
 from pmu.offline.job import Job
+from pmu.offline.plot import write_plot
 from pmu.offline.printing import list_channels, write_reports
 from pmu.waveforms.base import Recording
 from pmu.waveforms.selection import Selection
@@ -16,7 +18,9 @@ from protocol.formats.styles import FrameStyle, choose
 from protocol.progress import progress
 
 
-def list_file(recording: Recording) -> None:
+def list_file(recording: Recording, style: FrameStyle | None, output: Path | None) -> None:
+    if output or style not in (None, FrameStyle.TABLE):
+        raise InputError(f"--list only prints a table, so it cannot go with {'--output' if output else '--format'}")
     list_channels(recording)
     recording.tell()
 
@@ -30,12 +34,10 @@ def estimate_file(
     style: FrameStyle | None,
     output: Path | None,
 ) -> None:
-    plot = output if output and output.suffix.lower() in (".html", ".htm") else None
-    if plot and style:
-        raise InputError(f"--format {style} does not agree with the extension of {output}")
+    if output:
+        check_writable(output, recording.files)
+    plot = output if output and is_page(style, output) else None
     style = style if plot else choose(FrameStyle, style, output)
-    if output and output.exists() and any(output.samefile(path) for path in recording.files):
-        raise InputError(f"{output} is the recording itself")
     with runner.compiling(), progress(recording.path.name, shown=bool(output) or not sys.stdout.isatty()) as report:
         job = Job(Selection(recording, channels, nominal), estimator, rate)
 
@@ -52,8 +54,6 @@ def estimate_file(
                 )
 
         if plot:
-            from pmu.offline.plot import write_plot
-
             write_plot(job, batches(), plot)
         else:
             write_reports(job, batches(), style or FrameStyle.TABLE, output, chosen=bool(channels))

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from pmu.bank import Bank
+from pmu.destination import Destination, check_writable
 from pmu.grid import printing, records
-from pmu.grid.folder import load_case
+from pmu.grid.folder import MAX_ROWS, load_case
 from pmu.grid.linear import Linear
 from pmu.grid.model import Model
 from pmu.grid.series import write_table
@@ -20,7 +21,6 @@ from pmu.sources.grid import Grid
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.errors import InputError, PhasornetError
-from protocol.formats.reports import report_writer
 from protocol.formats.styles import ReportStyle, opened
 from protocol.progress import progress
 from protocol.runner import compiling
@@ -44,14 +44,16 @@ def examine(
     if output and not style and suffix not in (".json", ".txt", _TABLE, *_CAPTURES):
         raise InputError(f"{output}: name the file .txt or .json for the report, or .csv or .c37 for a run")
     data = output if suffix in (_TABLE, *_CAPTURES) else None
+    destination = Destination(style, None if data else output, pages=False)
+    if data:
+        check_writable(data, [study.case / f"{table}.csv" for table in MAX_ROWS] if study.case else [])
     if not (study.events or duration):
         if data or rate:
             raise InputError(f"{'--rate' if rate else data} is for a run: give --event or --duration")
         model, guess = Model(load_case(study)), None if refine is None else _guess(refine)
-        with report_writer(style, output) as write:
-            with compiling():
-                linear = Linear(model.network(), model.start)
-            write(records.analysis(model, linear, guess), printing.analysis_tables)
+        with compiling():
+            linear = Linear(model.network(), model.start)
+        destination.write(records.analysis(model, linear, guess), printing.analysis_tables)
         return
 
     if refine is not None:
@@ -61,9 +63,10 @@ def examine(
     duration = duration or math.ceil(max(event.at + (event.duration or 0) for event in study.events) + _AFTER_EVENTS)
     if duration > MAX_DURATION:
         raise InputError(f"a run of {duration:,.0f} s is over the limit of {MAX_DURATION:,} s")
+    if late := [number for number, event in enumerate(study.events, 1) if event.at >= duration]:
+        raise InputError(f"event {late[0]} comes after the run's end at {duration:g} s; raise --duration")
     summary = _run(study, duration, rate, data)
-    with report_writer(style, None if data else output) as write:
-        write(summary.record(), printing.run_tables)
+    destination.write(summary.record(), printing.run_tables)
     if summary.failure:
         raise PhasornetError(summary.failure + (f"; {data} ends there" if data else ""))
 
@@ -75,6 +78,7 @@ def _run(study: Study, duration: float, rate: int | None, data: Path | None) -> 
     rate = rate or model.case.nominal // 2
     with compiling():
         simulation.at_rest()
+        bank = _bank(study, rate) if data and data.suffix.lower() in _CAPTURES else None
     with progress("Simulating", duration) as report:
 
         def watch(stretch: Stretch) -> None:
@@ -87,22 +91,26 @@ def _run(study: Study, duration: float, rate: int | None, data: Path | None) -> 
             return summary
         for stretch in simulation.advance(duration):
             watch(stretch)
-    if data:
+    if bank:
         with opened(data) as file, progress("Estimating phasors", summary.end) as report:
-            _write_capture(study, min(summary.end, duration), rate, file, report)
+            _write_capture(bank, min(summary.end, duration), file, report)
     return summary
 
 
-def _write_capture(study: Study, duration: float, rate: int, file: BinaryIO, report: Callable[[float], None]) -> None:
-    """What the PMUs of ``pmu run --grid`` would send, had they started in 1970."""
+def _bank(study: Study, rate: int) -> Bank:
+    """The PMUs of ``pmu run --grid``, had they started in 1970."""
     source, context = Grid.model_construct(**dict(study)), Context(0)
     bank = Bank(load_fleet(source=source, rate=rate).pmus, 0, context)
     context.shared[source.bank_key()].timeline.on_failure = lambda failure: None  # The summary tells of it.
+    return bank
+
+
+def _write_capture(bank: Bank, duration: float, file: BinaryIO, report: Callable[[float], None]) -> None:
     for config in bank.configs:
         file.writelines(pack_config(FrameType.CFG2, config, Stamp(0, 0, 0)))
-    for slot in range(int(duration * rate) + 1):
+    for slot in range(int(duration * bank.rate) + 1):
         file.write(bank.report(slot))
-        report(slot / rate)
+        report(slot / bank.rate)
 
 
 def _guess(text: str) -> complex:

@@ -5,6 +5,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from rich.cells import cell_len
 
 from pmu.offline.job import Job
 from pmu.waveforms.base import Recording
@@ -54,8 +55,6 @@ def _shown(job: Job, chosen: bool) -> list[int]:
 
 class _Table:
     def __init__(self, config: StreamConfig, shown: list[int]) -> None:
-        from rich.cells import cell_len
-
         names = [printable(config.pmus[0].phasors[column].name) for column in shown]
         self._shown, self._widths = shown, [max(cell_len(name), 19) for name in names]
         titles = [" " * (width - cell_len(name)) + name for name, width in zip(names, self._widths, strict=True)]
@@ -76,8 +75,6 @@ class _Table:
 
 
 def list_channels(recording: Recording) -> None:
-    from rich.cells import cell_len
-
     sets = {
         column: f"set{n}" for n, members in enumerate(three_phase_sets(recording.channels), 1) for column in members
     }

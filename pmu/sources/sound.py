@@ -14,7 +14,7 @@ from pmu.sources import reading
 from pmu.sources.measured import MAX_INPUTS, FreeRunning, Input, numbered_inputs
 from pmu.timing.timer import Chunk
 from pmu.waveforms.base import Channel
-from protocol.errors import InputError
+from protocol.errors import InputError, require
 
 _BLOCK = 0.01  # seconds
 _WAITING = 300  # blocks
@@ -25,10 +25,9 @@ _open_streams: set[object] = set()
 
 
 def _library() -> Any:
+    require("sounddevice", "audio", "a sound card")
     try:
         import sounddevice
-    except ImportError:
-        raise InputError("a sound card needs an extra: in phasornet's folder, run  pip install '.[audio]'") from None
     except OSError:
         raise InputError("a sound card needs the PortAudio library: on Debian, apt install libportaudio2") from None
     return sounddevice

@@ -27,21 +27,28 @@ def open_recording(
     with reading(path) as file:
         magic = file.read(4)
     suffix = path.suffix.lower()
+    if sv_id and not is_packet_file(magic):
+        raise InputError(f"{path} is not a capture of sampled values, so it has no stream for --sv-id to choose")
+    has_header = any(path.with_suffix(each).exists() for each in (".cfg", ".CFG", ".Cfg"))
+    recording: Recording
     if magic in (b"RIFF", b"RF64", b"RIFX", b"fLaC") or suffix in (".wav", ".flac"):
         from pmu.waveforms.audio import AudioRecording
 
-        return AudioRecording(path, sample_rate)
-    if is_packet_file(magic):
+        recording = AudioRecording(path, sample_rate)
+    elif is_packet_file(magic):
         from pmu.waveforms.capture import CaptureRecording
 
-        return CaptureRecording(path, sv_id, sample_rate)
-    has_header = any(path.with_suffix(each).exists() for each in (".cfg", ".CFG", ".Cfg"))
-    if suffix in (".cfg", ".cff") or (suffix == ".dat" and has_header):
+        recording = CaptureRecording(path, sv_id, sample_rate)
+    elif suffix in (".cfg", ".cff") or (suffix == ".dat" and has_header):
         from pmu.waveforms.comtrade import ComtradeRecording
 
         if sample_rate:
             raise InputError(f"{path} states its own times, so it takes no sample rate")
         return ComtradeRecording(path, values, encoding)
-    from pmu.waveforms.table import TableRecording
+    else:
+        from pmu.waveforms.table import TableRecording
 
-    return TableRecording(path, values, encoding, dates, sample_rate)
+        recording = TableRecording(path, values, encoding, dates, sample_rate)
+    if values == "secondary":
+        recording.note("it has no transformer ratios, so its values are as recorded, and may not be secondary")
+    return recording

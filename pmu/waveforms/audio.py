@@ -12,7 +12,7 @@ import numpy as np
 
 from pmu.waveforms.base import Block, Channel, Recording, flat_tops
 from pmu.waveforms.pcm import SampleFormat
-from protocol.errors import InputError
+from protocol.errors import InputError, require
 from protocol.formats.encodings import reading
 from protocol.kernels import Doubles
 
@@ -84,10 +84,11 @@ class AudioRecording(Recording):
                     yield coding.decode(data[: len(data) // frame * frame], channels) - 128 * (coding.kind == "u")
 
     def _library_header(self) -> tuple[str, int, int, int]:
+        require("soundfile", "audio", f"{self.path}: its coding")
         try:
             import soundfile
-        except (ImportError, OSError):
-            raise InputError(f"{self.path}: reading it needs soundfile: pip install 'phasornet[audio]'") from None
+        except OSError:
+            raise InputError(f"{self.path}: its coding needs libsndfile: on Debian, apt install libsndfile1") from None
         try:
             info = soundfile.info(self.path)
         except RuntimeError as error:

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from pmu.bank import Bank
-from pmu.settings import Pmu
+from pmu.settings import Pmu, load_fleet
+from protocol import InputError
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from tests.kit import wire
@@ -124,3 +125,8 @@ def test_a_wrong_clock_turns_the_angle_and_shifts_the_frequency():
 def test_loss_of_lock_is_reported(at, stat, quality):
     (frame,) = reports(first=at, count=1, faults={"unlock_at": 5, "unlock_for": 30, "drift": 1})
     assert (frame.pmu(1).stat, frame.quality) == (stat, quality)
+
+
+def test_a_loss_of_lock_with_no_start_is_refused():
+    with pytest.raises(InputError, match=r"unlock_for needs faults\.unlock_at"):
+        load_fleet(faults={"unlock_for": 30})

@@ -121,7 +121,7 @@ def test_each_form_of_output(command, tmp_path):
 
 
 def test_a_mistake_leaves_the_users_files_alone(command, tmp_path):
-    assert "is the recording itself" in command("--output", "a.csv", status=2)
+    assert "is the input itself" in command("--output", "a.csv", status=2)
     (tmp_path / "out.csv").write_text("earlier")
     assert "Try --estimator P" in command("--estimator", "M", "--rate", "10", "--output", "out.csv", status=2)
     assert "no channel 'VBB': did you mean 'vb'" in command("--channel", "VBB", status=2)
@@ -135,3 +135,10 @@ def test_python_takes_a_start_as_text_and_tells_of_a_doubt(caplog):
     assert "its samples look like 50 Hz, not the nominal 60 Hz" in caplog.text
     with pytest.raises(TypeError, match="give a channel's name"):
         list(result)
+
+
+def test_a_flag_that_cannot_apply_is_not_passed_over(command, caplog):
+    assert "cannot go with --output" in command("--list", "--output", "list.txt", status=2)
+    assert "no stream for --sv-id" in command("--sv-id", "MU01", status=2)
+    command("--values", "secondary")
+    assert "no transformer ratios, so its values are as recorded" in caplog.text

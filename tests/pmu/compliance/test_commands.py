@@ -28,12 +28,40 @@ def figures(path):
     ]
 
 
-def test_comply_prints_each_error_beside_its_limit_and_marks_the_unverified(tmp_path):
-    out = pmu("comply", "--class", "m", "--nominal", 50, "--rate", 100, "--output", page := tmp_path / "m.html").stdout
+def test_comply_prints_each_error_beside_its_limit_and_marks_the_unverified():
+    out = pmu("comply", "--class", "m", "--nominal", 50, "--rate", 100).stdout
     assert re.search(r"out-of-band\n +TVE +\S+ % +1\.3 % +\d+ % +pass", out)
     assert re.search(r"latency +50\.2 ms +70 ms\* +72 % +pass", out) and "* Not verified: M class latency" in out
     assert re.search(r"ramp\n +TVE +\S+ % +1 %\*", out) and "requires 100 reports/s" in out
-    assert out.endswith("pass: 29 checks\n") and len(figures(page)) == 10
+    assert out.endswith("pass: 29 checks\n")
+
+
+def test_a_page_is_written_instead_and_the_verdict_is_logged(tmp_path):
+    done = pmu("comply", "--class", "m", "--nominal", 50, "--rate", 100, "--output", page := tmp_path / "m.html")
+    assert not done.stdout and done.stderr.endswith("m.html: pass: 29 checks\n") and len(figures(page)) == 10
+
+
+def test_the_json_has_times_in_seconds():
+    (check,) = json.loads(pmu("comply", "--test", "latency", "--rate", 50, "--nominal", 50, "--format", "json").stdout)[
+        "checks"
+    ]
+    assert (check["unit"], check["worst"], check["limit"]) == ("s", pytest.approx(0.03, abs=2e-4), 0.04)
+
+
+def test_no_report_is_written_over_its_input_or_lost_to_an_interruption(tmp_path, monkeypatch):
+    (settings := tmp_path / "fleet.txt").write_text("rate = 30")
+    np.savetxt(
+        samples := tmp_path / "fault.txt", np.column_stack([t := np.arange(999) / 3000, np.cos(100 * np.pi * t)])
+    )
+    for command, path in (("comply", settings), ("compare", samples)):
+        assert "is the input itself" in pmu(command, path, "--output", path, status=2).stderr and path.read_text()
+
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("pmu.compliance.bench.run", interrupted)
+    pmu("comply", "--output", settings, status=130)
+    assert settings.read_text() == "rate = 30"
 
 
 def test_comply_exits_1_on_failure(tmp_path):
@@ -57,6 +85,9 @@ def test_comply_exits_1_on_failure(tmp_path):
         ("comply --connect tcp://127.0.0.1:1/1-3", "name one stream"),
         ("comply --output report.pdf", "name the file .html, .json or .txt"),
         ("comply --output no/such/folder.html", "cannot write"),
+        ("comply --output .", "it is a folder"),
+        ("comply --output a.html --format json", "does not agree"),
+        ("compare --list --output a.html", "has no page"),
         ("compare F", "the built-in signals are A, B, C, D, E"),
         ("compare missing.csv", "missing.csv"),
         ("compare D --tau 2", "no DC term"),
@@ -93,7 +124,9 @@ def test_compare_on_a_file_finds_the_fault_and_plots_both_responses(tmp_path):
     assert 0.008 < found["vianello-closed"]["settling"] < 0.012 and found["dft"]["settling"] > 0.05
     assert found["vianello-closed"]["median_tve"] < 0.01
 
-    assert "disturbance at 20" in pmu("compare", path, "--estimator", "dft", "--output", page).stdout
+    done = pmu("compare", path, "--estimator", "dft,vianello-closed", "--output", page)
+    assert not done.stdout and "fault.html: 2 estimators compared; vianello-closed settles first" in done.stderr
+    assert "disturbance at 20" in page.read_text()
     assert len(figures(page)) == 2 and "<b>I</b>" not in page.read_text()
     assert "no samples from 5 s" in pmu("compare", path, "--start", 5, status=2).stderr
     assert "too short for M" in pmu("compare", path, "--start", 0.3, "--estimator", "M").stdout

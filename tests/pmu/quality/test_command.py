@@ -135,7 +135,7 @@ def test_limits_can_be_changed(tmp_path, report):
         ({"limit": ["dip=0.99"]}, "would not end at the declared voltage"),
         ({"output": "report.pdf"}, r"name the file \.html, \.json or \.txt"),
         ({"output": "none/report.html"}, "there is no folder"),
-        ({"output": "record.wav", "style": ReportStyle.JSON}, "is the recording itself"),
+        ({"output": "record.wav", "style": ReportStyle.JSON}, "is the input itself"),
         ({"output": "report.html", "style": ReportStyle.JSON}, "does not agree"),
     ],
 )

@@ -1,6 +1,7 @@
 """Files written without the product's code, against the analytic truth."""
 
 import struct
+import sys
 import tracemalloc
 import wave
 
@@ -279,3 +280,10 @@ def test_three_phase_sets_by_name(names):
     channels = distinct(map(recognise, ["CH1", "CH2", "CH3", *names.split(), "VN", "VA rms"]))
     assert three_phase_sets(channels) == [(3, 4, 5)] and choose(channels, ["SET1", "ch?"], "") == [3, 4, 5, 0, 1, 2]
     assert choose(channels, None, "") == list(range(7))
+
+
+def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "soundfile", None)
+    (path := tmp_path / "mains.flac").write_bytes(b"fLaC")
+    with pytest.raises(InputError, match=r"mains.flac: its coding needs an extra: .* pip install '\.\[audio\]'"):
+        open_recording(path)
