@@ -1,5 +1,7 @@
 """The settings of ``pmu run``."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -129,7 +131,8 @@ def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
         if listed.setdefault(pmu.id, pmu) is not pmu:
             raise InputError(f"{place}pmu[{number}].id: two PMUs have id {pmu.id}")
     ids = {*listed, *range(1, (file.count or 0) + 1)} or {i for address in file.serve for i in address.ids}
-    ids = ids or set(file.source.stations()) or {1}
+    with _naming(place):
+        ids = ids or set(file.source.stations()) or {1}
     if len(ids) > MAX_PMUS:
         raise InputError(f"{place}{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
     sources = [listed[i].source if i in listed and "source" in listed[i].model_fields_set else file.source for i in ids]
@@ -137,10 +140,21 @@ def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
         raise InputError(f"{place}{measuring:,} PMUs on measured samples are over the limit of {MAX_MEASURING}")
     # --serve moves the shared port. It leaves a PMU's own port alone.
     forced = {key for key, value in flags.items() if value is not None} - {"serve", "source"}
-    pmus = [_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced) for i in sorted(ids)]
+    pmus = []
+    for i in sorted(ids):
+        with _naming(f"{place}PMU {i}: "):
+            pmus.append(_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced))
     fleet = Fleet.model_construct(pmus=pmus, workers=file.workers)
     _check(fleet, place)
     return fleet
+
+
+@contextmanager
+def _naming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{place}{error}") from None
 
 
 def _complete(pmu: Pmu, file: _File, forced: set[str]) -> Pmu:
@@ -163,7 +177,7 @@ def _check(fleet: Fleet, place: str) -> None:
     window_bytes = 0
     for pmu in fleet.pmus:
         rate, sample_rate = pmu.frames_per_second, pmu.sample_rate
-        try:
+        with _naming(f"{place}PMU {pmu.id}: "):
             if (design := (pmu.estimator, pmu.nominal, rate, sample_rate)) not in lengths:
                 lengths[design] = find(pmu.estimator)(pmu.nominal, rate, sample_rate).length
             window_bytes += 24 * lengths[design]
@@ -181,8 +195,6 @@ def _check(fleet: Fleet, place: str) -> None:
             if (key := (id(pmu.source), pmu.nominal, sample_rate)) not in checked:
                 checked.add(key)
                 pmu.source.check(pmu.nominal, sample_rate)
-        except ValueError as error:
-            raise InputError(f"{place}PMU {pmu.id}: {error}") from None
     check_watched([(pmu.id, pmu.quality, pmu.sample_rate) for pmu in fleet.pmus if pmu.quality.enabled], place)
     if window_bytes > MAX_WINDOW_BYTES:
         raise InputError(

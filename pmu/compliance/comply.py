@@ -54,6 +54,8 @@ def _plan(request: Request) -> Callable[[Progress], Verdict]:
         raise InputError("--wire starts a PMU of its own, so it cannot go with --connect")
     if live and request.phases != 3:
         raise InputError("a virtual PMU has three phases, so --phases 1 cannot go with --wire or --connect")
+    if request.file and str(request.file).upper() in ("P", "M") and not request.file.exists():
+        raise InputError(f"there is no file {request.file}; for that class's tests, give --class {request.file}")
     if request.connect:
         return _plan_watch(request, request.connect, tests)
 
@@ -65,7 +67,8 @@ def _plan(request: Request) -> Callable[[Progress], Verdict]:
         rate = request.rate or nominal
         sample_rate = request.sample_rate or find(name).sample_rate(nominal, rate, _CYCLE * nominal)
     if sample_rate % rate:
-        raise InputError(f"rate {rate} does not divide sample_rate {sample_rate}")
+        fitting = find(name).sample_rate(nominal, rate, sample_rate)
+        raise InputError(f"rate {rate} does not divide sample_rate {sample_rate}; try --sample-rate {fitting}")
     estimator = find(name)(nominal, rate, sample_rate, request.phases)
     limits = Limits(request.service_class or estimator.service_class, nominal, rate)
     if not {"latency", *(case.test for case in cases(limits, sample_rate))} & set(tests):

@@ -98,7 +98,8 @@ def find(text: str) -> Method:
     for known, entry in plugins.registered().items():
         if _plain(known) == _plain(name):
             return plugins.load(entry).with_options(options)
-    raise InputError(f"there is no estimator {name!r}: {suggestion(name, names())}")
+    hint = "options follow a colon, as in mimic:tau=1.7" if "=" in name else suggestion(name, names())
+    raise InputError(f"there is no estimator {name!r}: {hint}")
 
 
 def _plain(name: str) -> str:

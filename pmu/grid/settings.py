@@ -52,6 +52,8 @@ def _from_words(event: Any) -> Any:
     if not isinstance(event, str):
         return event
     kind, *pairs = re.split(r"[\s,;:]+(?=[A-Za-z_]+\s*=)", event.strip())
+    if "=" not in kind and len(kind.split()) != 1:
+        raise ValueError("write the kind and then key=value words, as in 'fault bus=7 at=1 duration=0.1'")
     table: dict[str, Any] = {}
     for pair in [kind if "=" in kind else f"kind={kind}", *pairs]:
         key, value = (part.strip().strip("\"'") for part in pair.split("=", 1))

@@ -55,8 +55,9 @@ def _rehearse(pmu: Pmu, source: Measured) -> None:
     guesses = [[recognise(name) for name in names] for names in (["VA"], ["VA", "VB", "VC"])]
     plain = source if known else source.model_copy(update={"channels": [], "pps": None})
     for inputs in [known] if known else guesses:
+        watch = watch_for(pmu, source)
         try:
-            meter = Meter(pmu, plain, inputs, watch_for(pmu, source))
+            meter = Meter(pmu, plain, inputs, watch)
         except InputError as error:
             raise InputError(f"PMU {pmu.id}: {source.place}: {error}") from None
         block = Block(1, times, np.ones((len(inputs), len(times))), pmu.sample_rate, False)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from pmu.waveforms.base import Block, Channel, Recording
+from protocol.c37118.frames import SYNC
 from protocol.errors import InputError
 from protocol.formats.encodings import reading
 from protocol.formats.packets import is_packet_file
@@ -45,6 +46,8 @@ def open_recording(
         if sample_rate:
             raise InputError(f"{path} states its own times, so it takes no sample rate")
         return ComtradeRecording(path, values, encoding)
+    elif magic.startswith(bytes([SYNC])):
+        raise InputError(f"{path} holds C37.118 frames, which are phasors and not samples; use `pdc decode`")
     else:
         from pmu.waveforms.table import TableRecording
 

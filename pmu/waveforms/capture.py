@@ -34,6 +34,8 @@ class CaptureRecording(Recording):
             blocks = [] if some else unit.feed([], last=True)
             for type_at, group in groupby(some, lambda packet: packet[0]):
                 blocks += unit.feed([packet[1:] for packet in group], type_at)
+            if unit.contradicted is not None:
+                raise InputError(f"{self.path}: smpCnt does not count {self._rate:,} samples a second; give no rate")
             self.station, found = unit.stream or self.station, found or bool(blocks)
             yield from blocks
             if not some:

@@ -27,6 +27,7 @@ _DOUBTS = sv.VALIDITY | sv.OVERFLOW | sv.OUT_OF_RANGE | sv.FAILURE | sv.TEST
 _SYNCHRONISED = 4e-6  # seconds: what 9-2LE asks of a merging unit that says so
 _DOUBTFUL = 0.25  # seconds between arrival and sample time, beyond which the second's number may be wrong
 _REORDERING = 0.1  # seconds by which a copy or a late frame may trail
+_DISTRUST = 2 * SECOND  # for which a stated rate is doubted. A wrong one is contradicted again each second.
 _MAX_WAITING = 40_000
 _MAX_OTHERS = 20
 
@@ -38,6 +39,9 @@ class MergingUnit:
         self.stream = stream
         self.rate = rate
         self.others: set[str] = set()
+        self.contradicted: int | None = None
+        """When smpCnt last showed that the stated rate is not the stream's, which puts every sample at a wrong time."""
+        self._count = 0  # the last smpCnt
         self._stated = rate is not None
         self._chosen = stream is not None
         self._tell = tell
@@ -90,8 +94,13 @@ class MergingUnit:
         before, kept = self._last, []
         numbers: list[int] = []
         for arrival, sample in waiting:
-            if sample.number >= rate:
+            length, self._count = self._count + 1, sample.number
+            if self._stated and (sample.number >= rate or (not sample.number and length in RATES and length != rate)):
+                self.contradicted = arrival
+                self._tell(f"smpCnt does not count {rate:,} samples a second; correct sample_rate, or leave it out")
+            elif sample.number >= rate:
                 self._tell(f"smpCnt goes beyond the {rate:,} samples of a second")
+            if sample.number >= rate:
                 if not self._stated and not numbers:
                     self.rate = self._last = None
                     return []
@@ -111,6 +120,7 @@ class MergingUnit:
         words = np.frombuffer(b"".join([sample.data for sample in kept]), ">i4").reshape(-1, 8, 2).T
         samples = np.where(words[1] & sv.VALIDITY == sv.INVALID, np.nan, words[0] * _SCALES)
         suspect = (words[1] & _DOUBTS != 0) | [sample.simulated for sample in kept]
+        suspect |= self.contradicted is not None and abs(waiting[0][0] - self.contradicted) < _DISTRUST
         locked = np.array([sample.synch == sv.GLOBAL_CLOCK for sample in kept])
         steps = np.diff(numbers, prepend=numbers[0] if before is None else before)
         edges = np.flatnonzero((steps[1:] != 1) | (locked[1:] != locked[:-1])) + 1

@@ -78,7 +78,8 @@ def test_comply_exits_1_on_failure(tmp_path):
     [
         ("comply --test harmonix", "did you mean 'harmonics'"),
         ("comply --test out-of-band", "P class at 60 reports/s has no out-of-band test"),
-        ("comply --rate 7 --sample-rate 4800", "rate 7 does not divide"),
+        ("comply --rate 7 --sample-rate 4800", "does not divide sample_rate 4800; try --sample-rate 5040"),
+        ("comply M", "give --class M"),
         ("comply --phases 2", "give 1 or 3"),
         ("comply --wire --phases 1", "three phases"),
         ("comply --wire --estimator genetic", "cannot run live"),
@@ -88,6 +89,7 @@ def test_comply_exits_1_on_failure(tmp_path):
         ("comply --output .", "it is a folder"),
         ("comply --output a.html --format json", "does not agree"),
         ("compare --list --output a.html", "has no page"),
+        ("compare --estimator mimic,tau=2", "options follow a colon"),
         ("compare F", "the built-in signals are A, B, C, D, E"),
         ("compare missing.csv", "missing.csv"),
         ("compare D --tau 2", "no DC term"),

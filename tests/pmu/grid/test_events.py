@@ -109,6 +109,7 @@ def test_an_event_as_people_type_it(text):
         ("fault bus=7 duration=0,1", "duration: should be a valid number"),
         ("fault bus=7 duraton=1", "did you mean 'duration'"),
         ("fault bus=7 duration=1 mw=3", "has no 'mw'"),
+        ("fault 7", "the kind and then key=value words"),
         ("flood bus=7", "kind: should be 'fault', 'trip'"),
         ("fault bus=70 duration=1", "there is no bus '70'; the case has 1 G1, 2 G2"),
         ("trip at=1", "needs branch or generator"),

@@ -2,7 +2,9 @@
 
 import math
 import struct
+from contextlib import nullcontext
 from itertools import islice
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,7 +21,7 @@ from pmu.waveforms.merging import MergingUnit
 from pmu.waveforms.pcm import SampleFormat
 from protocol.errors import FrameError, InputError
 from protocol.formats.openpmu import parse_datagram
-from tests.pmu.wave_kit import cff, comtrade_files, openpmu_datagram, sv_frame, three_phases
+from tests.pmu.wave_kit import cff, comtrade_files, openpmu_datagram, sv_frame, three_phases, timed_pcap
 
 SECOND = 1_800_000_000
 RAW = "kind='raw', url='-', format='s16le', inputs=2, sample_rate=4800"
@@ -178,3 +180,35 @@ def test_a_pmu_inherits_a_measured_source_key_by_key(tmp_path):
     (tmp_path / "pmu.toml").write_text(text)
     first, second = load_fleet(tmp_path / "pmu.toml").pmus
     assert (first.source.inputs, first.source.channels[0].name, second.source.voltage) == (2, "VB", 7200)
+
+
+@pytest.mark.parametrize(("stated", "true"), [(4000, 4800), (4800, 4000), (4000, 4000)])
+def test_a_stated_rate_that_the_count_contradicts_is_not_believed(stated, true, tmp_path):
+    notes, numbers = [], range(true - 900, 2 * true - 900)
+    frames = [(SECOND * 10**9 + n * 10**9 // true, sv_frame([(n % true, [1, 2, 3])])) for n in numbers]
+    unit = MergingUnit(None, stated, notes.append)
+    blocks = [block for at in range(0, true, 100) for block in unit.feed(frames[at : at + 100])]
+    assert {block.suspect.all() for block in blocks[10:]} == {stated != true} == {"correct sample_rate" in str(notes)}
+
+    (path := tmp_path / "a.pcap").write_bytes(timed_pcap(frames))
+    with nullcontext() if stated == true else pytest.raises(InputError, match=f"does not count {stated:,} samples"):
+        assert sum(len(block.times) for block in open_recording(path, sample_rate=stated).blocks()) == true
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("source = { kind = 'recording' }", "^fleet.toml: PMU 1: a recording needs source.file"),
+        ("source = { kind = 'grid' }", "^fleet.toml: a source of kind grid needs a case"),
+        (
+            "[[pmu]]\nid = 3\nsource = { kind = 'grid', case = 'kundur', bus = 99 }",
+            "^fleet.toml: PMU 3: there is",
+        ),
+        (f"source = {{ {RAW} }}\nquality = true", "^PMU 1: its source has no rated voltage"),
+    ],
+)
+def test_a_mistake_names_its_file_and_its_pmu_once(settings, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("fleet.toml").write_text(settings)
+    with pytest.raises(InputError, match=message):
+        warm_up(load_fleet(Path("fleet.toml")))

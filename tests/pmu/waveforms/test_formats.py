@@ -12,7 +12,7 @@ import soundfile
 from pmu.waveforms import open_recording
 from pmu.waveforms.channels import choose, distinct, recognise, three_phase_sets
 from protocol.errors import InputError
-from tests.kit import packets
+from tests.kit import packets, wire
 from tests.pmu.wave_kit import Result, cff, comtrade_files, sv_frame, three_phases, timed_pcap
 
 START = 1_706_706_309
@@ -286,4 +286,10 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
     (path := tmp_path / "mains.flac").write_bytes(b"fLaC")
     with pytest.raises(InputError, match=r"mains.flac: its coding needs an extra: .* pip install '\.\[audio\]'"):
+        open_recording(path)
+
+
+def test_frames_are_told_from_samples(tmp_path):
+    (path := tmp_path / "capture.bin").write_bytes(wire.single(1, 50).cfg2())
+    with pytest.raises(InputError, match="use `pdc decode`"):
         open_recording(path)
