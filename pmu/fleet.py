@@ -113,6 +113,6 @@ async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list
         finally:
             sent, late, missed = (sum(getattr(r, name) for r in reporters) for name in ("sent", "late", "missed"))
             who = f"worker {worker.number + 1}" if worker.workers > 1 else "the fleet"
-            sent += sum(meter.sent for meter in meters)
+            sent, late = sent + sum(meter.sent for meter in meters), late + sum(meter.late for meter in meters)
             empty = f", {sum(meter.empty for meter in meters):,} without samples" if meters else ""
             log.info("%s stopped: %s sent, %d late, %d missed%s", who, plural(sent, "report"), late, missed, empty)

@@ -5,7 +5,8 @@ A thread notes each arrival at once, whatever the event loop is doing, and can u
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator, Hashable, Sequence
+import time
+from collections.abc import AsyncIterator, Hashable, Iterable, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 
 import numpy as np
@@ -14,7 +15,7 @@ from pmu.live.meter import Meter, watch_for
 from pmu.live.reporter import TICK, MeterReporter
 from pmu.settings import Pmu
 from pmu.sources.measured import Delivery, Ended, Measured
-from pmu.waveforms.base import Block
+from pmu.waveforms.base import Block, joined
 from pmu.waveforms.channels import recognise
 from protocol.errors import InputError, NetworkError, PhasornetError, describe
 from protocol.log import log
@@ -23,6 +24,7 @@ from protocol.transport.tasks import background
 
 MAX_WAITING = 200
 """Blocks that may wait for the event loop. Then the thread waits too, and the device's own buffer takes over."""
+_CATCHING_UP = 0.25  # seconds of samples that are taken in at one turn of the loop
 
 
 def reporters_for(pmus: Sequence[Pmu]) -> list[MeterReporter]:
@@ -71,7 +73,7 @@ class Feed:
         self._source, self._nominal = reporters[0].source, reporters[0].pmu.nominal
         self._loop = asyncio.get_running_loop()
         self._stop = threading.Event()
-        self._queue: asyncio.Queue[Delivery | Exception] = asyncio.Queue()
+        self._queue: asyncio.Queue[tuple[float, Delivery | Exception]] = asyncio.Queue()
         self._room = threading.Semaphore(MAX_WAITING)
         self._worked = False
 
@@ -114,32 +116,59 @@ class Feed:
         if not self._stop.is_set():
             self._room.acquire()
             with suppress(RuntimeError):  # The loop has closed.
-                self._loop.call_soon_threadsafe(self._queue.put_nowait, delivery)
+                self._loop.call_soon_threadsafe(self._queue.put_nowait, (time.monotonic(), delivery))
 
     async def _deliver(self) -> None:
         """One at each turn of the loop, so that a sender that floods cannot hold up the other PMUs."""
         while True:
-            delivery = await self._queue.get()
-            self._room.release()
-            if isinstance(delivery, Block):
-                self._worked = True
-                for reporter in self._reporters:
-                    reporter.feed(delivery)
-            elif isinstance(delivery, Exception):
-                self._refuse(delivery, fatal=not self._worked)
-            else:
-                for reporter in self._reporters:
-                    try:
-                        reporter.connect(delivery)
-                    except InputError as error:
-                        self._refuse(error, fatal=not (self._worked or self._source.is_open_to_peers))
-            await asyncio.sleep(0)
+            waiting = [await self._queue.get(), *(self._queue.get_nowait() for _ in range(self._queue.qsize()))]
+            waited, before = time.monotonic() - waiting[0][0], [reporter.sent for reporter in self._reporters]
+            for delivery in gathered(delivery for _, delivery in waiting):
+                self._take(delivery)
+                await asyncio.sleep(0)
+            for reporter, sent in zip(self._reporters, before, strict=True):
+                reporter.count_late(reporter.sent - sent, waited)
+            self._room.release(len(waiting))
+
+    def _take(self, delivery: Delivery | Exception) -> None:
+        if isinstance(delivery, Block):
+            self._worked = True
+            for reporter in self._reporters:
+                reporter.feed(delivery)
+        elif isinstance(delivery, Exception):
+            self._refuse(delivery, fatal=not self._worked)
+        else:
+            for reporter in self._reporters:
+                try:
+                    reporter.connect(delivery)
+                except InputError as error:
+                    self._refuse(error, fatal=not (self._worked or self._source.is_open_to_peers))
 
     def _refuse(self, error: Exception, fatal: bool) -> None:
         """At first it is a mistake in the settings. Later, a device that comes back wrong may yet come back right."""
         if fatal or not isinstance(error, PhasornetError):
             raise error
         log.warning("%s", str(error))
+
+
+def gathered(deliveries: Iterable[Delivery | Exception]) -> Iterator[Delivery | Exception]:
+    """Join the blocks that have piled up. A long one costs little more than a short one, so a busy host catches up."""
+    run: list[Block] = []
+    for each in deliveries:
+        if run and not (
+            isinstance(each, Block)
+            and each.follows
+            and each.second == run[0].second
+            and each.times[-1] - run[0].times[0] <= _CATCHING_UP
+        ):
+            yield joined(run)
+            run = []
+        if isinstance(each, Block):
+            run.append(each)
+        else:
+            yield each
+    if run:
+        yield joined(run)
 
 
 @asynccontextmanager

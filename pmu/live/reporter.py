@@ -1,11 +1,12 @@
 """Send a measuring PMU's reports as its samples arrive, and say so in every slot for which they do not."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pmu.live.meter import Meter, watch_for
-from pmu.reporter import MAX_BACKLOG
+from pmu.reporter import LATE, MAX_BACKLOG
 from pmu.settings import Pmu
 from pmu.sources.measured import Measured
 from pmu.timequality import GOOD_ENOUGH
@@ -26,7 +27,7 @@ _FAR_OFF = 5.0  # seconds from the host's clock: what a PDC finds plausible
 
 class MeterReporter:
     def __init__(self, pmu: Pmu, source: Measured, now: Callable[[], int] = time.time_ns) -> None:
-        self.sent = self.empty = 0
+        self.sent = self.late = self.empty = 0
         self.pmu, self.source = pmu, source
         self.watch = watch_for(pmu, source)
         self.stream = Stream(pmu.id, None, f"phasornet PMU {pmu.id}, {pmu.station}, estimator {pmu.estimator}")
@@ -72,6 +73,14 @@ class MeterReporter:
             if self._advance(meter, slot, silent=False):
                 self._send(frame)
                 self._comment(meter)
+
+    def count_late(self, reports: int, waited: float) -> None:
+        """These came of samples that had piled up, the oldest for ``waited`` seconds."""
+        if waited > LATE and reports:
+            self.late += min(reports, math.ceil((waited - LATE) * self._rate))
+            log.warning(
+                "%s is falling behind: a report left %.0f ms late; run fewer PMUs in this process", self, 1000 * waited
+            )
 
     def tick(self) -> None:
         """Silence is counted in ticks, so that a pause of this process is not blamed on the device."""

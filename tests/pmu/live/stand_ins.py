@@ -140,6 +140,8 @@ if __name__ == "__main__":
     with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
         link.bind((sys.argv[1], 0))
         for number, block in paced(4000, 80, threading.Event()):
+            if time.time() - number / 4000 > 0.2:  # A real unit is never so late that its second is in doubt.
+                continue
             for n, row in enumerate(block.T, number):
                 link.send(sv_frame([(n % 4000, row)]))
             link.send(sv_frame([(0, [1, 2, 3])], stream="OTHER"))

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import time
 from contextlib import nullcontext
 from itertools import islice
 from pathlib import Path
@@ -9,10 +10,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.io import wavfile
 
 from pmu.fleet import warm_up
+from pmu.live.feed import gathered, measuring, reporters_for
 from pmu.settings import load_fleet
 from pmu.sources.iio import Element, laid_out
+from pmu.sources.measured import numbered_inputs
 from pmu.sources.openpmu import Joiner
 from pmu.sources.playback import play
 from pmu.sources.raw import Framer
@@ -21,6 +25,7 @@ from pmu.waveforms.merging import MergingUnit
 from pmu.waveforms.pcm import SampleFormat
 from protocol.errors import FrameError, InputError
 from protocol.formats.openpmu import parse_datagram
+from tests.kit.peers import until
 from tests.pmu.wave_kit import cff, comtrade_files, openpmu_datagram, sv_frame, three_phases, timed_pcap
 
 SECOND = 1_800_000_000
@@ -212,3 +217,26 @@ def test_a_mistake_names_its_file_and_its_pmu_once(settings, message, tmp_path, 
     Path("fleet.toml").write_text(settings)
     with pytest.raises(InputError, match=message):
         warm_up(load_fleet(Path("fleet.toml")))
+
+
+def test_blocks_that_pile_up_are_joined_but_never_across_a_gap_or_a_change_of_inputs():
+    def blocks(first, last, follows=True):
+        times = [np.arange(48 * n, 48 * n + 48) / 4800 for n in range(first, last)]
+        return [Block(SECOND, t, t[None], 4800, follows or t is not times[0]) for t in times]
+
+    inputs, found = numbered_inputs(1), []
+    for each in gathered([*blocks(0, 30), *blocks(31, 33, follows=False), inputs, *blocks(33, 34)]):
+        found.append(each if each is inputs else (round(100 * each.times[0]), each.samples.shape[1], each.follows))
+    assert found == [(0, 1200, True), (25, 240, True), (31, 96, False), inputs, (33, 48, True)]
+
+
+async def test_reports_that_a_stalled_loop_holds_up_are_counted_as_late(tmp_path, caplog):
+    wavfile.write(path := tmp_path / "a.wav", 4000, three_phases(np.arange(240_000) / 4000)[0].astype(np.float32))
+    warm_up(fleet := load_fleet(source={"kind": "recording", "file": path}))
+    (reporter,) = reporters = reporters_for(fleet.pmus)
+    async with measuring(reporters):
+        await until(lambda: reporter.sent)
+        late, sent = reporter.late, reporter.sent
+        time.sleep(0.6)
+        await until(lambda: reporter.late - late >= 15)
+    assert reporter.late - late <= reporter.sent - sent and "PMU 1 is falling behind" in caplog.text
