@@ -35,14 +35,25 @@ def analyse(
     notes = list(signals.notes)
     window = prepare.lay_out(signals, signals.choose(patterns), _rows(signals, start, end), notes)
     _check(window, [slice(0, len(window.time))])
+    try:
+        with np.errstate(all="ignore"):
+            return _search(window, start, end, method, order, notes)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "the signals are flat over much of this window, so no mode can be fitted; give --start and --end"
+        ) from None
+
+
+def _search(
+    window: Window, start: float | None, end: float | None, method: str, order: int | None, notes: list[str]
+) -> ModeAnalysis:
     activity = Activity(window)
     if activity.is_ambient:
         window.values[widened(activity.switched, round(SETTLING * window.rate) + 1)] = np.nan
-        window, stretches = prepare.complete_part(window, ambient.SHORTEST_STRETCH, notes)
+        shortest = max(ambient.SHORTEST_STRETCH, FEWEST_SAMPLES / window.rate)
+        window, stretches = prepare.complete_part(window, shortest, notes)
         if not stretches:
-            raise InputError(
-                f"nothing stands out, and no {ambient.SHORTEST_STRETCH:g} s are free of gaps; give --start and --end"
-            )
+            raise InputError(f"nothing stands out, and no {shortest:g} s are free of gaps; give --start and --end")
         window = _check(prepare.distinct(window, stretches, notes), stretches)
         return ambient.analyse(window, stretches, method, order, notes)
 

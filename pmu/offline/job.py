@@ -19,6 +19,7 @@ from protocol.formats.text import describe_seconds, plural
 MAX_RATE = 4800
 """Reports per second."""
 _MOST_CYCLE = 256  # Faster records are filtered down to this many samples per cycle, which loses no harmonic to 80.
+_MOST_GRID = 2048  # samples per cycle that it may take to have one at each report. A filter's design is cubic in it.
 _BATCH_VALUES = 2**16
 _GENERAL = ("P", "dft-two", "dft", "dft-half")
 
@@ -29,6 +30,8 @@ class Job:
     def __init__(self, selection: Selection, estimator: str | None, rate: int | None) -> None:
         if rate is not None and not 1 <= rate <= MAX_RATE:
             raise InputError(f"the rate should be from 1 to {MAX_RATE:,} reports/s, not {rate}")
+        if rate and math.lcm(2 * selection.nominal, rate) > _MOST_GRID * selection.nominal:
+            raise InputError(f"{rate} reports/s fit no practical grid of samples; try {round(rate, -1)}")
         self.selection = selection
         self.method = find(estimator or "P")
         self._chosen_rate = rate

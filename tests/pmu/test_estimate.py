@@ -57,6 +57,7 @@ def test_frequency_comes_from_a_live_channel_and_is_absent_when_that_dies():
         (np.ones(999) * 1j, {}, "complex"),
         (np.ones(999), {"nominal": 55}, "50 or 60"),
         (np.ones(999), {"rate": 0}, "from 1 to"),
+        (np.ones(999), {"rate": 4799}, "try 4800"),
         (np.ones(999), {"names": ["a", "b"]}, "2 names for 1 channel"),
         (np.ones(999), {"start": np.nan}, "impossible"),
         (np.ones(200), {"rate": 60}, r"too short: it lasts 41.7 ms.*Try --estimator"),

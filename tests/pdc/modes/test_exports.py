@@ -252,3 +252,19 @@ def test_frames_from_python_and_what_a_capture_lost(tmp_path):
     (path := tmp_path / "run.c37").write_bytes(b"".join(pack_config(FrameType.CFG2, config, Stamp(0, 0, 0)) + frames))
     assert_found(found := pdc.find_modes(pdc.read(path)))
     assert found.notes[0].startswith("skipped") and "1 lone missing value interpolated" in found.notes
+
+
+def test_slow_data_whose_gaps_leave_a_few_samples_each_is_refused():
+    samples = np.random.default_rng(0).standard_normal(300)
+    samples[::3] = np.nan
+    with pytest.raises(InputError, match="no 200 s are free of gaps"):
+        pdc.find_modes(samples, rate=0.1)
+
+
+def test_data_that_defeats_the_decomposition_is_refused(monkeypatch):
+    def defeated(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(np.linalg, "eig", defeated)
+    with pytest.raises(InputError, match="no mode can be fitted"):
+        pdc.find_modes(SWING, rate=30)
