@@ -9,7 +9,7 @@ from tests.kit.browser import dashboard
 if __name__ == "__main__":
     os.nice(10)  # A wall display would be another machine.
     with dashboard(f"127.0.0.1:{sys.argv[1]}") as page:
-        page.wait_for_function("() => parseInt(document.querySelector('#now-valid').textContent) > 0", timeout=120_000)
+        page.wait_for_selector("#now-valid:text-matches('^[1-9]')", timeout=120_000)
         os.write(2, b"open")
         requests = []
         page.on("request", lambda request: requests.append(request.url))

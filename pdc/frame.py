@@ -168,6 +168,8 @@ class Measurements:
     def __getitem__(self, key: str | tuple[str, str]) -> Any:
         if isinstance(key, tuple):
             return self[key[0]][key[1]]
+        if not isinstance(key, str):
+            raise KeyError(f"{key!r} is not a station's name; for an id, use .pmu({key!r})")
         return self._catalogue.reading(self._batch, self._row, find(key, self.stations, "station"))
 
     def __contains__(self, station: object) -> bool:

@@ -107,6 +107,8 @@ def read(
     ``start`` and ``end`` are ISO 8601 text, Unix seconds, a datetime or a datetime64; the end is left out.
     ``pmus`` and ``channels`` are as for ``subscribe``.
     """
+    if "://" in str(path):
+        raise InputError(f"{path} is an address: give it to pdc.subscribe")
     path, (first, last), choice = Path(path), parse_span(start, end), Choice(pmus, channels)
     if path.is_dir():
         return _read_archive(path, first, last, choice)

@@ -171,6 +171,9 @@ def load_concentration(
         if str(address) in seen:
             raise InputError(f"{place}{address} is listed twice as a source")
         seen.add(str(address))
+    served = {address.endpoint for output in outputs for address in output.ports}
+    if own := next((each.url for each in inputs if each.url.endpoint in served), None):
+        raise InputError(f"{place}{own} is this PDC's own output: connect to a PMU, or --serve another port")
     subjects = [each.url.broker.topic for each in inputs if each.url.broker]
     if twice := next((subject for subject in subjects if subjects.count(subject) > 1), None):
         raise InputError(

@@ -65,7 +65,7 @@ class Subscriber(Sink):
         self._on_batch = on_batch
         self._on_config = on_config
         self._choice = choice or Choice()
-        is_open = any(address.is_open and not address.ids for address in addresses)
+        self._is_open = is_open = any(address.is_open and not address.ids for address in addresses)
         self._joiner: Joiner | None = None
         if join and (is_open or self.expected > 1):
             backlog = any(address.broker and address.broker.durable for address in addresses)
@@ -99,6 +99,7 @@ class Subscriber(Sink):
             listens = any(address.listens for address in self._addresses)
             await asyncio.wait([self._failure], timeout=None if listens else timeout)
             if not self._has_choice and not self._failure.done():
+                self._reason = next((link.diagnosis() for link in client.links()), self._reason)
                 raise self.no_data()
             await self._failure
 
@@ -124,10 +125,14 @@ class Subscriber(Sink):
     def tick(self) -> None:
         with self._guard():
             self._release()
-        if self._changed:
+        self._check_choice()
+
+    def _check_choice(self) -> None:
+        """Only a warning, since a PDC may gain the PMU when its source comes up."""
+        if self._changed and not self._choice.is_everything:
             before, self._changed = self._unmatched, False
             self._unmatched = self._choice.unmatched(progress.config for progress in self._streams.values())
-            if self._has_choice and self._unmatched not in ("", before):
+            if self._unmatched not in ("", before):
                 log.warning("%s: %s", self.name, self._unmatched)
 
     def has_room(self, address: Address) -> bool:
@@ -163,6 +168,7 @@ class Subscriber(Sink):
     def _progress(self, key: Key, config: StreamConfig) -> _Progress:
         progress = self._streams.get(key)
         if progress is None or progress.config is not config:
+            is_new = progress is None
             if progress is None:
                 progress = self._streams[key] = _Progress(config, Reshaper(self._choice.of), PerConfig(Decoder))
             elif config.rate != progress.config.rate:
@@ -171,6 +177,8 @@ class Subscriber(Sink):
             chosen = progress.chosen.config(config)
             self._has_choice |= bool(chosen.pmus) or not config.pmus
             self._on_config(chosen)
+            if is_new and len(self._streams) == self.expected and not self._is_open:
+                self._check_choice()
         return progress
 
     def _receive(self, key: Key, name: str, batch: Batch) -> None:

@@ -239,6 +239,8 @@ def subscribe(
     Iterating raises ``protocol.NetworkError`` if nothing answers in the first ``timeout`` seconds.
     After that a lost connection is logged and dialled again.
     """
+    if timeout is not None and not timeout > 0:
+        raise InputError("timeout should be a number of seconds above 0, or None")
     addresses = parse_sources(url)
     feed = _Feed(addresses, Choice(pmus, channels), join, timeout)
     return Subscription(feed, is_one_stream=join or feed.subscriber.expected == 1)

@@ -1,22 +1,25 @@
 """What the two commands share: logging and exit status. It imports little, so `--help` is quick."""
 
 import functools
+import inspect
 import logging
 import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, ParamSpec
 
 import typer
 
 from protocol.errors import InputError, PhasornetError
+from protocol.formats.kinds import redirection
 from protocol.formats.text import printable
 from protocol.log import log
 
 P = ParamSpec("P")
 
 
-def new_app(summary: str, *commands: Callable[..., None]) -> typer.Typer:
+def new_app(program: str, summary: str, *commands: Callable[..., None]) -> typer.Typer:
     app = typer.Typer(
         help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -39,7 +42,7 @@ def new_app(summary: str, *commands: Callable[..., None]) -> typer.Typer:
         start_logging()
 
     for function in commands:
-        app.command()(_guarded(function))
+        app.command()(_guarded(f"{program} {function.__name__}", function))
     return app
 
 
@@ -66,7 +69,7 @@ def start_logging() -> None:
     log.setLevel(logging.WARNING if os.environ.get("PHASORNET_LOG", "").lower() == "warning" else logging.INFO)
 
 
-def _guarded(function: Callable[P, None]) -> Callable[P, None]:
+def _guarded(command: str, function: Callable[P, None]) -> Callable[P, None]:
     """Turn our errors into one message and an exit status: 2 for bad input, 1 for a failure."""
 
     @functools.wraps(function)
@@ -75,12 +78,11 @@ def _guarded(function: Callable[P, None]) -> Callable[P, None]:
             function(*args, **kwargs)
             sys.stdout.flush()
         except PhasornetError as error:
-            print(
-                "error:",
-                *map(printable, str(error).split("\n")),
-                sep="\n  " if "\n" in str(error) else " ",
-                file=sys.stderr,
-            )
+            lines = str(error).split("\n")
+            argument = kwargs.get(next(iter(inspect.signature(function).parameters)))
+            if isinstance(error, InputError) and isinstance(argument, Path):
+                lines += filter(None, [redirection(command, argument)])
+            print("error:", *map(printable, lines), sep="\n  " if len(lines) > 1 else " ", file=sys.stderr)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
         except BrokenPipeError:  # The reader, `head` for one, has all that it wants.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -18,6 +18,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.log import log
+
 Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint16]
 Integers = NDArray[np.int64]
@@ -64,6 +66,11 @@ def _checksum(module: str) -> int:
     return checksum
 
 
+@cache
+def _warn_of_no_cache() -> None:
+    log.warning("no kernel can be cached, so every start compiles them: set NUMBA_CACHE_DIR to a writable folder")
+
+
 def _compile(function: F, **options: Any) -> F:
     # numba files a kernel under this name, and notices a change only in the kernel's own file. After an
     # update that changed a helper or a constant elsewhere, it would go on running the old code.
@@ -72,6 +79,7 @@ def _compile(function: F, **options: Any) -> F:
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No writable folder for the cache: compile at each start instead.
+        _warn_of_no_cache()
         return cast(F, numba.njit(**options)(function))
 
 

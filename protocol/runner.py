@@ -91,8 +91,12 @@ def compiling() -> Iterator[None]:
     from numba.core import event
 
     class Announcer(event.Listener):  # type: ignore[misc]
+        has_spoken = False
+
         def on_start(self, _: object) -> None:
-            log.info("compiling for this machine, which is needed only once")
+            if not self.has_spoken:
+                self.has_spoken = True
+                log.info("compiling for this machine, which can take a minute; later starts use the cache")
 
         def on_end(self, _: object) -> None:
             pass

@@ -9,12 +9,15 @@ import socket
 import subprocess
 import sys
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 
 from tests.kit import wire
 from tests.kit.peers import Client, consecutive, free_port
 from tests.kit.processes import children_of, command_line, is_running, records, run, shared, wait_for
+
+ROOT = Path(__file__).parents[1]
 
 
 def read(port, count, idcode=1):
@@ -131,7 +134,7 @@ def test_a_closed_pipe_is_a_quiet_end(processes):
     ("arguments", "status", "message"),
     [
         ("pmu run missing.toml", 2, "cannot read missing.toml: no such file"),
-        ("pmu run --nominal 55", 2, "--nominal: should be 50 or 60"),
+        ("pmu run --nominal 55", 2, "give 50 or 60"),
         ("pmu run --count 1000000", 2, "--count: should be less than or equal to 20000"),
         ("pmu run --estimator Q", 2, "choose from P, M"),
         ("pmu run --serve tcp://127.0.0.1:{taken}", 1, "address already in use"),
@@ -142,13 +145,34 @@ def test_a_closed_pipe_is_a_quiet_end(processes):
         ("pdc run --connect tcp://127.0.0.1:{free} --serve tcp://127.0.0.1:{taken}", 1, "address already in use"),
         ("pdc subscribe tcp://127.0.0.1:{free}/1 --duration 0.5", 1, "refused"),
         ("pdc status 127.0.0.1:{free}", 1, "start it with --http"),
+        ("pdc run --connect tcp://127.0.0.1:4714/1", 2, "this PDC's own output"),
+        ("pdc run --connect tcp://127.0.0.1:4712:7", 2, "the IDCODE follows a slash"),
+        ("pmu run deploy/pdc.toml", 2, "a PDC's settings: give it to `pdc run`"),
         ("pdc decode /dev/null", 2, "no C37.118 frame"),
     ],
 )
 def test_a_mistake_gives_one_clear_message(arguments, status, message):
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        result = run(*arguments.format(taken=taken.getsockname()[1], free=free_port()).split(), status=status)
-    assert message in result.err.splitlines()[-1] and result.err.count("error:") == 1 and not result.out
+        result = run(*arguments.format(taken=taken.getsockname()[1], free=free_port()).split(), status=status, cwd=ROOT)
+    assert message in result.err.splitlines()[-1] and result.err.lower().count("error:") == 1 and not result.out
+
+
+def test_a_mistyped_port_leaves_the_last_recording_alone(tmp_path):
+    (old := tmp_path / "old.bin").write_text("precious")
+    url = f"tcp://127.0.0.1:{free_port()}/1"
+    run("pdc", "probe", url, "--record", old, status=1)
+    run("pdc", "subscribe", url, "--timeout", 0.1, "--output", tmp_path / "new.csv", status=1)
+    assert old.read_text() == "precious" and list(tmp_path.iterdir()) == [old]
+
+
+def test_a_name_that_matches_nothing_is_reported_at_once(processes, tmp_path):
+    url = f"tcp://127.0.0.1:{processes.pmu().port}/1"
+    (path := tmp_path / "out.csv").write_text("an older and longer table\n" * 10_000)
+    subscriber = processes.start("pdc", "subscribe", url, "--channel", "VA,VX", "--output", path)
+    subscriber.says("there is no channel 'VX' among 'VA', 'VB'")
+    wait_for(lambda: path.read_text().startswith("time"))
+    subscriber.stop()
+    assert path.read_text().splitlines()[0].endswith("rocof,VA magnitude,VA angle") and "older" not in path.read_text()
 
 
 def test_help_imports_nothing_heavy():

@@ -15,9 +15,8 @@ from pdc.archive.journal import Entry, JournalReader, JournalWriter
 from pdc.archive.stations import Stations
 from pdc.events import Event
 from protocol.c37118.slots import SECOND
-from protocol.errors import describe
+from protocol.errors import PhasornetError, describe
 from protocol.formats.text import plural
-from protocol.log import log
 
 SYNC_INTERVAL = 0.4
 SLOW_SYNC = 2.0
@@ -104,11 +103,11 @@ class Recorder:
     async def close(self, *, compact: bool) -> None:
         try:
             await self._sync()
-            if lost := self._dropped + len(self._pending):
-                log.warning("%s stopped: %s never reached the disk", "the archive", plural(lost, "frame"))
             self._close_journal()
             if compact:
                 await self._tidy()
+            if lost := self._dropped + len(self._pending):
+                raise PhasornetError(f"the archive stopped: {plural(lost, 'frame')} never reached the disk")
         finally:
             self._stopping.set()
 

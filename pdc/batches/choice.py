@@ -36,12 +36,14 @@ class Choice:
     def __init__(self, pmus: Pmus = None, channels: Channels = None) -> None:
         self._all_pmus = pmus is None
         self._ids: set[int] = set()
+        self._named: list[int] = []  # A range may have holes, but an id given alone should be there.
         self._stations: list[str] = []
         for item in (
             [] if pmus is None else pmus if isinstance(pmus, Iterable) and not isinstance(pmus, str) else [pmus]
         ):
-            if not isinstance(item, str) or item.strip() == "0":
+            if not isinstance(item, str) or re.fullmatch(r"\s*[0-9]{1,5}\s*", item):
                 self._ids.add(int(item))
+                self._named.append(int(item))
             elif re.fullmatch(r"[\s,-]*[0-9][0-9\s,-]*", item):
                 try:
                     self._ids.update(parse_ids(item))
@@ -49,7 +51,8 @@ class Choice:
                     raise InputError(str(error)) from None
             else:
                 self._stations.append(item)
-        self._channels = None if channels is None else [channels] if isinstance(channels, str) else list(channels)
+        listed = [channels] if isinstance(channels, str) else channels
+        self._channels = None if listed is None else [name for each in listed for name in each.split(",")]
         if max(len(self._stations), len(self._channels or ())) > MAX_PATTERNS:
             raise InputError(f"there are over {MAX_PATTERNS:,} names or patterns, which is the limit")
 
@@ -69,7 +72,9 @@ class Choice:
         """What was asked for that these do not have, in words; or nothing."""
         pmus = [pmu for config in configs for pmu in config.pmus]
         chosen = [pmu for pmu in pmus if self.has(pmu)]
-        lost = [each for each in self._stations if not any(matches(pmu.station, each) for pmu in pmus)]
+        ids = {pmu.idcode for pmu in pmus}
+        lost: list[object] = [idcode for idcode in self._named if idcode not in ids]
+        lost += [each for each in self._stations if not any(matches(pmu.station, each) for pmu in pmus)]
         if lost or not chosen:
             asked = repr(lost[0]) if lost else "with such an id"
             return f"there is no PMU {asked} among {_listed(f'{pmu.idcode} {pmu.station!r}' for pmu in pmus)}"

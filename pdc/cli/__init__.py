@@ -12,6 +12,7 @@ from pdc.cli.subscribe import subscribe
 from protocol.console import new_app
 
 app = new_app(
+    "pdc",
     "Concentrate IEEE C37.118 synchrophasor streams, subscribe to them, archive them, and decode captures.",
     demo,
     run,

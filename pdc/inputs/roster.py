@@ -175,7 +175,7 @@ class Roster(Sink):
         if not source.settings.backup:
             log.warning("%s is down: %s; trying again", source, reason)
         else:
-            log.warning("%s, a path to %s, is down: %s; trying again", address, source, reason)
+            log.warning("%s is down: %s; trying again (it is one of several paths)", address, reason)
         source.reason = reason
 
     async def lull(self) -> None:

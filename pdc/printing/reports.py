@@ -9,6 +9,7 @@ from rich.text import Text
 from protocol.c37118.slots import describe_rate
 from protocol.formats.reports import Report, facts_table, rows_table, text_cell
 from protocol.formats.text import describe_seconds, number, plural
+from protocol.transport.address import describe_ids
 
 _NOTED = (
     "duplicate",
@@ -17,7 +18,6 @@ _NOTED = (
     "truncated",
     "no_config",
     "wrong_size",
-    "flat_lined",
     "out_of_range",
 )
 
@@ -108,6 +108,9 @@ def status_tables(report: Report) -> Iterator[RenderableType]:
     notes = [(source["url"], _notes(source)) for source in sources] + [
         (port["url"], _port_notes(port)) for port in report["ports"]
     ]
+    if flat := [source["id"] for source in sources if source["flat_lined"]]:
+        cause = "a stuck input, or a virtual PMU with no noise"
+        notes.append((f"IDCODE {describe_ids(flat)}", [f"flat lined, which is {cause}"]))
     notes += [(output["url"], output.get("problems", [])) for output in report["outputs"]]
     notes += [(worker["name"], _worker_notes(worker)) for worker in report["workers"]]
     yield Text()

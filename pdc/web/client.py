@@ -31,6 +31,8 @@ def fetch_status(address: Address) -> dict[str, Any]:
             raise ValueError
     except (http.client.HTTPException, ValueError):
         raise NetworkError(f"what answers at {where} is not a phasornet PDC's web port") from None
+    except TimeoutError:
+        raise NetworkError(f"no web port answers at {where}: give what `pdc run --http` was given") from None
     except OSError as error:
         raise NetworkError(f"no PDC answers at {where}: {describe(error)}; start it with --http {where}") from None
     finally:

@@ -30,7 +30,7 @@ class Query:
     def word(self, name: str, choices: Collection[str]) -> str | None:
         word = (self.text(name) or "").lower()
         if word and word not in choices:
-            raise InputError(f"{name} cannot be {word!r}: {suggestion(word, list(choices))}")
+            raise InputError(f"{name} cannot be {word!r}: choose from {', '.join(choices)}")
         return word or None
 
     def flag(self, name: str) -> bool:

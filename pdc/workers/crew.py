@@ -21,7 +21,7 @@ from pdc.web.access import Access
 from pdc.workers.feeds import Feeds
 from pdc.workers.pipe import AskStatus, Counters, Events, Job, ModeReport
 from pdc.workers.worker import Worker
-from protocol.errors import require
+from protocol.errors import PhasornetError, require
 from protocol.formats.secrets import Login, read_login
 from protocol.log import log
 from protocol.transport import sockets
@@ -74,9 +74,12 @@ class Crew:
             await (await self._start(ARCHIVE, order)).ready()
             self._pdc.on_layout = self._feeds.update
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, _: object, error: BaseException | None, traceback: object) -> None:
+        archive = self._workers.get(ARCHIVE)
         with self._stack:
             await self.employ({})
+        if archive and (archive.failed or archive.dropped) and not isinstance(error, Exception):
+            raise PhasornetError("the archive lacks some of this run's frames; the log says why")
 
     def orders(self, settings: Concentration) -> dict[str, Order]:
         """Raises whatever the user must mend, before anything changes."""

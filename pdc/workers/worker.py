@@ -34,6 +34,8 @@ class Worker:
         self.name = name
         self.job = job
         self.dropped = self.restarts = 0
+        self.failed = False
+        """Whether it ended with an error, when it was asked to stop."""
         self.figures: dict[str, Any] = {}
         self._receive = partial(receive, self)
         self._greet = greet
@@ -90,6 +92,7 @@ class Worker:
                     raise
                 status = error.errno
             if self._stopping:
+                self.failed = bool(status)
                 return
             self.restarts += 1
             log.error("%s ended with status %s, and is started again", self.name, status)

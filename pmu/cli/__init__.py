@@ -10,6 +10,7 @@ from pmu.cli.run import run
 from protocol.console import new_app
 
 app = new_app(
+    "pmu",
     "Run phasor measurement units that speak IEEE C37.118, and estimate phasors from recordings.",
     run,
     replay,

@@ -53,7 +53,7 @@ class Capture:
         elif self._frames:
             cause = "it has C37.118 frames, but no readable data frame"
         else:
-            cause = "it has no C37.118 frame; raw bytes, pcap and pcapng can be read"
+            cause = "it has no C37.118 frame, raw or in a pcap or pcapng; sampled values are for `pmu estimate`"
         return InputError("; ".join([f"{self.path}: {cause}", *self.problems()]))
 
     def __iter__(self) -> Iterator[tuple[Flow | None, Event]]:

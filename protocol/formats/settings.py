@@ -57,7 +57,7 @@ class Settings(BaseModel):
         for key, value in table.items():
             name = _normal(key)
             if name not in cls.model_fields:
-                raise _problem(f"unknown key {key!r}: {suggestion(name, list(cls.model_fields))}")
+                raise _problem(f"unknown key {key!r}: {cls._advice(name)}")
             if name in known:
                 raise _problem(f"{name!r} is given twice")
             annotation = cls.model_fields[name].annotation
@@ -65,6 +65,14 @@ class Settings(BaseModel):
                 raise _problem(f"{name!r} cannot be true or false")
             known[name] = value
         return known
+
+    @classmethod
+    def _advice(cls, name: str) -> str:
+        for key, field in cls.model_fields.items():
+            for inner in (type(field.default), *get_args(field.annotation)):
+                if name in getattr(inner, "model_fields", ()):
+                    return f"it belongs in a table under {key!r}"
+        return suggestion(name, list(cls.model_fields))
 
 
 def load(model: type[M], path: Path | None, flags: Mapping[str, Any]) -> M:

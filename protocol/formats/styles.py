@@ -1,11 +1,13 @@
 """The forms that output can take, and opening its destination."""
 
+import io
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import BinaryIO, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 from protocol.errors import InputError, PhasornetError, describe
 
@@ -46,11 +48,31 @@ def choose(styles: type[S], style: S | None, output: Path | None) -> S:
     return named or style or styles("table")
 
 
+class _Replacement(io.BufferedWriter):
+    """What the file held is kept until there is something to replace it, so that a mistyped port costs no recording."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._existed, self._is_untouched = path, path.exists(), False
+        super().__init__(io.FileIO(path, "w", opener=lambda name, flags: os.open(name, flags & ~os.O_TRUNC, 0o666)))
+        self._is_untouched = True
+
+    def write(self, data: Any) -> int:
+        if self._is_untouched and self._path.is_file():
+            self.truncate(0)
+        self._is_untouched = False
+        return super().write(data)
+
+    def close(self) -> None:
+        if self._is_untouched and not self._existed and not self.closed:
+            self._path.unlink(missing_ok=True)
+        super().close()
+
+
 @contextmanager
 def opened(path: Path | None) -> Iterator[BinaryIO]:
     """A file to write, or standard output."""
     try:
-        file = path.open("wb") if path else sys.stdout.buffer
+        file = _Replacement(path) if path else sys.stdout.buffer
     except OSError as error:
         raise InputError(f"cannot write {path}: {describe(error)}") from None
     try:

@@ -216,6 +216,8 @@ def _options(query: str, known: set[str], folder: Path) -> dict[str, Any]:
 
 
 def _host_and_port(netloc: str, scheme: str) -> tuple[str, int]:
+    if re.fullmatch(r"[^:]+:[0-9]+:[0-9,-]+", netloc):
+        raise ValueError("the IDCODE follows a slash, as in HOST:4712/7")
     if netloc.count(":") > 1 and "[" not in netloc:
         raise ValueError("put an IPv6 address in brackets, as in [::1]:4712")
     parts = urlsplit(f"//{netloc}")

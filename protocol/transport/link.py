@@ -218,7 +218,8 @@ class Link:
         if self.config is None:
             return (
                 "no reply to configuration requests: a device ignores a wrong IDCODE, "
-                f"so check that its stream is {self.idcode}; a PDC also keeps silent until it has a source"
+                f"so check that its stream is {self.idcode}, or put the right one after the port, as in /60; "
+                "a PDC also keeps silent until it has a source"
             )
         where = "the device's UDP destination and any firewall" if self.address.data else "that its output is enabled"
         return f"no data: it sent its configuration, but no data frame; check {where}"

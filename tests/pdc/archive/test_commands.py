@@ -78,6 +78,17 @@ def test_a_full_disk_raises_an_event_and_costs_no_frame(processes, tmp_path):
     assert consecutive(slots_of(pdc.read(tmp_path / "a").pmu(1).time))
 
 
+def test_frames_that_never_reach_the_disk_fail_the_run(processes, tmp_path):
+    concentrator = processes.pdc(f"tcp://127.0.0.1:{processes.pmu().port}/1", flags=["--archive", tmp_path / "a"])
+    wait_for(lambda: figures(concentrator)["sent"])
+    (journal,) = (tmp_path / "a" / "_journal").iterdir()
+    size = journal.stat().st_size + 1000
+    resource.prlimit(children_of(concentrator.pid)[0], resource.RLIMIT_FSIZE, (size, size))
+    concentrator.says("file too large")
+    concentrator.terminate()
+    assert concentrator.wait() == 1 and "error: the archive lacks some of this run's frames" in concentrator.log
+
+
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     """Twenty seconds in which NORTH swings against SOUTH, with a spike, an absence and a gap."""
