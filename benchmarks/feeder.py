@@ -7,12 +7,10 @@ monotonic time just before the slot's last frame was sent.
 import ctypes
 import gc
 import json
-import os
 import signal
 import socket
 import sys
 import time
-from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -66,8 +64,6 @@ def aim(port, count):
 
 def main(kind, port, count):
     raise_file_limit(count)
-    with suppress(PermissionError):  # It stands for other machines, which the PDC's workers could not hold up.
-        os.nice(-15)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     workload.data_frames(1, 0)
     *senders, last = (aim if kind == "udp" else accept)(port, count)

@@ -30,9 +30,16 @@ class Figures:
             self.missed.append(name)
 
 
+def _place(core):
+    """The load and the subscriber stand for other machines, which the PDC's workers could not hold up."""
+    os.sched_setaffinity(0, CORES if core is None else {core})
+    with suppress(PermissionError):
+        os.setpriority(os.PRIO_PROCESS, 0, -15 if core == LOAD_CORE else 0)
+
+
 class Process(subprocess.Popen):
     def __init__(self, arguments, log, core):
-        pin = partial(os.sched_setaffinity, 0, CORES if core is None else {core})
+        pin = partial(_place, core)
         line = [sys.executable, "-m", *map(str, arguments)]
         super().__init__(line, stdout=subprocess.PIPE, stderr=log, preexec_fn=pin)
         self._log = log
@@ -86,11 +93,11 @@ def process(*arguments, core=SUBJECT_CORE):
 
 @contextmanager
 def pinned(core=LOAD_CORE):
-    os.sched_setaffinity(0, {core})
+    _place(core)
     try:
         yield
     finally:
-        os.sched_setaffinity(0, CORES)
+        _place(None)
 
 
 @contextmanager

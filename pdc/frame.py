@@ -15,7 +15,7 @@ from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.cells import absent_pmus, degrees, iso_times
 from protocol.formats.record import RecordFormat
-from protocol.formats.text import plural
+from protocol.text import listed, plural
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -212,9 +212,7 @@ def find(key: object, names: Sequence[object], what: str) -> int:
     if count > 1:
         raise KeyError(f"{what} {key!r} occurs {count} times; choose by position instead")
     if not count:
-        raise KeyError(
-            f"there is no {what} {key!r} among {', '.join(map(repr, names[:20]))}{', ...' * (len(names) > 20)}"
-        )
+        raise KeyError(f"there is no {what} {key!r} among {listed(map(repr, names))}")
     return names.index(key)
 
 

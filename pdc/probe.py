@@ -31,7 +31,7 @@ from protocol.c37118.status import (
 from protocol.errors import InputError
 from protocol.formats.description import describe_config
 from protocol.formats.styles import opened
-from protocol.formats.text import describe_seconds, plural
+from protocol.text import describe_seconds, plural
 from protocol.transport.address import Address
 from protocol.transport.client import Client
 from protocol.transport.link import Link, Sink

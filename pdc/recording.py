@@ -16,10 +16,10 @@ from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame
 from protocol.errors import InputError, require
 from protocol.formats.capture import Capture
-from protocol.formats.text import numbered, plural
 from protocol.formats.times import parse_span
 from protocol.kernels import Integers
 from protocol.log import log
+from protocol.text import numbered, plural
 
 MAX_BYTES = 4 * 2**30
 

@@ -9,8 +9,8 @@ from pdc.concentrator import Concentrator
 from pdc.settings import Concentration
 from pdc.workers.crew import Crew
 from protocol.errors import PhasornetError
-from protocol.formats.text import plural
 from protocol.log import log, throttle
+from protocol.text import plural
 from protocol.transport.tasks import background
 
 

@@ -19,8 +19,8 @@ from protocol.c37118.frames import FrameType
 from protocol.c37118.receiver import ConfigFrame, DataFrame, Event
 from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError, NetworkError, PhasornetError
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.address import BROKER_PORTS, Address, parse_source
 from protocol.transport.link import Link, Sink
 from protocol.transport.tasks import background

@@ -11,8 +11,8 @@ from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from protocol.c37118.decoder import Decoder
 from protocol.c37118.slots import SECOND
-from protocol.formats.text import describe_seconds, plural
 from protocol.log import log
+from protocol.text import describe_seconds, plural
 
 _WATCHED = ("implausible", "off_grid", "out_of_range")
 _INTERVAL = 4  # ticks between looks at the outputs
@@ -73,7 +73,9 @@ class Watch:
 
     def _explain(self, source: Source, counter: str) -> None:
         if counter == "implausible":
-            if not self._store.sources["plausible"][source.index]:
+            row, clock = self._store.sources[source.index], self._store.clocks[0]
+            # The reference may since have moved to this very source.
+            if not row["plausible"] and abs(row["skew"] - clock["base"]) > clock["tolerance"]:
                 advice = 'check its time source, or set place = "arrival"'
                 log.warning("%s is marked absent: its clock is %s; %s", source, self._offset(source, "base"), advice)
             return

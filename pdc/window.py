@@ -8,7 +8,7 @@ from pdc.frame import Catalogue, Measurements
 from protocol.c37118.decoder import Batch
 from protocol.errors import require
 from protocol.formats.cells import iso_times
-from protocol.formats.text import numbered, plural
+from protocol.text import plural, told_apart
 
 
 class Window(Measurements):
@@ -37,11 +37,11 @@ class Window(Measurements):
         import pandas
 
         columns: dict[tuple[str, str], np.ndarray] = {}
-        for station, pmu in zip(_distinct(self.stations), self.pmus, strict=True):
+        for station, pmu in zip(told_apart(self.stations), self.pmus, strict=True):
             own = {"stat": pmu.stat, "valid": pmu.valid, "frequency": pmu.frequency, "rocof": pmu.rocof}
-            for column, name in enumerate(_distinct(pmu.phasor_names)):
+            for column, name in enumerate(told_apart(pmu.phasor_names)):
                 own |= {f"{name} magnitude": pmu.magnitude[:, column], f"{name} angle": pmu.angle[:, column]}
-            own |= {f"{name} value": pmu.analogs[:, column] for column, name in enumerate(_distinct(pmu.analog_names))}
+            own |= {f"{name} value": pmu.analogs[:, column] for column, name in enumerate(told_apart(pmu.analog_names))}
             own |= {f"digital {number}": words for number, words in enumerate(pmu.digitals.T, 1)}
             columns |= {(station, name): values for name, values in own.items()}
         table = pandas.DataFrame(columns, index=pandas.DatetimeIndex(self.time, tz="UTC", name="time"))
@@ -50,7 +50,3 @@ class Window(Measurements):
     def __repr__(self) -> str:
         start = iso_times(self._batch.time[:1])[0]
         return f"<Window of {plural(len(self), 'frame')} from {start}: {plural(len(self.ids), 'PMU')}>"
-
-
-def _distinct(names: tuple[str, ...]) -> list[str]:
-    return [f"{name} ({before + 1})" if before else name for name, before in numbered(names)]

@@ -15,8 +15,8 @@ from pmu.reporter import Reporter
 from pmu.settings import Fleet, Pmu
 from pmu.sources.base import Context, Simulated
 from protocol.c37118.config_frames import NAME_SIZE
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport import fanout, sockets
 from protocol.transport.address import describe_ids
 from protocol.transport.served import Server

@@ -16,8 +16,8 @@ from pmu.captured import Captured, Take, load_streams
 from protocol.c37118.frames import FrameType, Stamp, restamped, unpack
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slot, per_second, slot_stamp
 from protocol.errors import InputError
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.address import Address, describe_ids
 from protocol.transport.server import serve
 from protocol.transport.stream import Stream

@@ -7,8 +7,8 @@ from functools import partial
 
 from pmu.bank import Bank
 from pmu.impairment import Impairment
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.fanout import Fanout
 from protocol.transport.stream import Stream
 from protocol.transport.tasks import call_after

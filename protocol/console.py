@@ -13,8 +13,8 @@ import typer
 
 from protocol.errors import InputError, PhasornetError
 from protocol.formats.kinds import redirection
-from protocol.formats.text import printable
 from protocol.log import log
+from protocol.text import printable
 
 P = ParamSpec("P")
 

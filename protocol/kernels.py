@@ -18,8 +18,6 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.log import log
-
 Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint16]
 Integers = NDArray[np.int64]
@@ -36,6 +34,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 _REORDER = {"reassoc", "contract", "nsz"}
 _OURS = ("protocol.", "pmu.", "pdc.")
 _COMMON = {"error_model": "numpy", "_nrt": False}
+
+uncached: list[str] = []
+"""The kernels for which no folder could be written."""
 
 
 def _skip_blas() -> None:
@@ -54,21 +55,17 @@ _skip_blas()
 
 @cache
 def _checksum(module: str) -> int:
-    """Of a module's source, its numbers, and likewise of each module of ours that it takes something from."""
+    """Of a module's source, and of what its kernels could take from our other modules: helpers and constants."""
     names = vars(sys.modules[module])
     checksum = crc32(Path(names["__file__"]).read_bytes())
     for value in list(names.values()):
-        origin = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-        if isinstance(value, int | float):
+        if isinstance(value, int | float | np.dtype):
             checksum = crc32(repr(value).encode(), checksum)
-        elif origin != module and str(origin).startswith(_OURS):
-            checksum = crc32(_checksum(origin).to_bytes(4), checksum)
+        elif type(value).__module__.startswith("numba.") and getattr(value, "__module__", "").startswith(_OURS):
+            checksum = crc32(b"" if value.__module__ == module else _checksum(value.__module__).to_bytes(4), checksum)
+        elif isinstance(value, ModuleType) and value.__name__.startswith(_OURS):
+            checksum = crc32(Path(str(value.__file__)).read_bytes(), checksum)
     return checksum
-
-
-@cache
-def _warn_of_no_cache() -> None:
-    log.warning("no kernel can be cached, so every start compiles them: set NUMBA_CACHE_DIR to a writable folder")
 
 
 def _compile(function: F, **options: Any) -> F:
@@ -79,7 +76,7 @@ def _compile(function: F, **options: Any) -> F:
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # No writable folder for the cache: compile at each start instead.
-        _warn_of_no_cache()
+        uncached.append(function.__name__)
         return cast(F, numba.njit(**options)(function))
 
 

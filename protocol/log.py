@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from protocol.formats.text import printable
+from protocol.text import printable
 
 QUIET_TIME = 30.0
 MAX_SUBJECTS = 12

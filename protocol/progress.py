@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from protocol.formats.text import printable
+from protocol.text import printable
 
 _PATIENCE = 0.5  # seconds of work before the bar appears
 

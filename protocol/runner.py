@@ -90,13 +90,16 @@ def compiling() -> Iterator[None]:
     """Explain the wait, if numba finds that it must compile."""
     from numba.core import event
 
+    from protocol.kernels import uncached
+
     class Announcer(event.Listener):  # type: ignore[misc]
         has_spoken = False
 
         def on_start(self, _: object) -> None:
             if not self.has_spoken:
                 self.has_spoken = True
-                log.info("compiling for this machine, which can take a minute; later starts use the cache")
+                later = "to keep the result, set NUMBA_CACHE_DIR to a writable folder" if uncached else "only once"
+                log.info("compiling for this machine, which can take a minute; %s", later)
 
         def on_end(self, _: object) -> None:
             pass

@@ -21,9 +21,9 @@ from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.cells import iso_times
-from protocol.formats.text import plural
 from protocol.kernels import Integers
 from protocol.log import log
+from protocol.text import plural
 
 Shape = Callable[[str, StreamConfig], StreamConfig]
 """From a piece's origin and configuration, the PMUs and channels to read of it."""

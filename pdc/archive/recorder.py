@@ -16,7 +16,7 @@ from pdc.archive.stations import Stations
 from pdc.events import Event
 from protocol.c37118.slots import SECOND
 from protocol.errors import PhasornetError, describe
-from protocol.formats.text import plural
+from protocol.text import plural
 
 SYNC_INTERVAL = 0.4
 SLOW_SYNC = 2.0

@@ -16,8 +16,8 @@ from protocol.c37118.decoder import Batch
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.frames import MAX_FRAME_SIZE
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slots, on_grid, slot_at, slot_stamp, slot_time
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.address import Address, describe_ids
 from protocol.transport.server import serve
 from protocol.transport.stream import Stream

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.errors import InputError
+from protocol.text import listed
 from protocol.transport.address import parse_ids
 
 MAX_PATTERNS = 1000
@@ -51,8 +52,8 @@ class Choice:
                     raise InputError(str(error)) from None
             else:
                 self._stations.append(item)
-        listed = [channels] if isinstance(channels, str) else channels
-        self._channels = None if listed is None else [name for each in listed for name in each.split(",")]
+        given = [channels] if isinstance(channels, str) else channels
+        self._channels = None if given is None else [name for each in given for name in each.split(",")]
         if max(len(self._stations), len(self._channels or ())) > MAX_PATTERNS:
             raise InputError(f"there are over {MAX_PATTERNS:,} names or patterns, which is the limit")
 
@@ -100,5 +101,4 @@ class Choice:
 
 
 def _listed(names: Iterable[str]) -> str:
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:20] + ["..."] * (len(distinct) > 20)) or "none"
+    return listed(dict.fromkeys(names)) or "none"

@@ -12,8 +12,8 @@ from protocol.c37118.decoder import Batch
 from protocol.c37118.layout import Values
 from protocol.c37118.slots import per_second
 from protocol.c37118.status import ABSENT, CLOCK_CODE
-from protocol.formats.text import numbered
 from protocol.kernels import Integers
+from protocol.text import numbered
 
 T = TypeVar("T")
 

@@ -24,8 +24,8 @@ from protocol.c37118.frames import crc_is_good
 from protocol.c37118.receiver import ConfigFrame, Receiver
 from protocol.errors import FrameError, NetworkError
 from protocol.formats.secrets import read_login
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.address import Address
 from protocol.transport.link import Link, Sink
 from protocol.transport.listener import Listener

@@ -7,8 +7,8 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from protocol.c37118.config import Streams
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 
 _OVERHEAD = 200  # bytes that Python spends on each slot
 

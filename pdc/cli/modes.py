@@ -46,12 +46,16 @@ def modes(
     """Find the oscillation modes in a recording: their frequency, damping, amplitude and shape."""
     from pdc.modes import api, summary
     from pdc.modes.analysis import analyse
-    from pdc.modes.printing import write_report
+    from pdc.modes.page import page
+    from pdc.modes.printing import tables
     from pdc.modes.reference import read_reference
+    from protocol.formats.destination import Destination
     from protocol.progress import progress
 
+    destination = Destination(style, output, filter(None, (file, reference)))
     eigenvalues = read_reference(reference) if reference else None
     with progress(f"Reading {file.name}") as report:
         signals = api.read_signals(file, rate, angles, encoding, dates, report, (start, end))
     analysis = analyse(signals, signal or (), *api.window(signals, start, end), method, order)
-    write_report(analysis, summary.record(file, signals, analysis, eigenvalues), eigenvalues, style, output)
+    record = summary.record(file, signals, analysis, eigenvalues)
+    destination.write(record, tables, lambda: page(analysis, record, eigenvalues))

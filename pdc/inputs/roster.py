@@ -27,8 +27,8 @@ from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, HeaderFrame
 from protocol.c37118.slots import SECOND, describe_rate
 from protocol.c37118.status import CONFIG_CHANGE, LEAP_OCCURRED, LEAP_PENDING
 from protocol.errors import FrameError
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport import sockets
 from protocol.transport.address import Address
 from protocol.transport.link import FLOODING, Link, Sink, logged_faults

@@ -12,7 +12,7 @@ from pdc.modes.prepare import Window
 from pdc.modes.results import ModeAnalysis
 from pdc.modes.signals import Signals
 from protocol.errors import InputError
-from protocol.formats.text import plural, suggestion
+from protocol.text import plural, suggestion
 
 MAX_RINGDOWN = 300.0
 """Seconds. No disturbance rings for so long, and the window must be decimated to fit."""

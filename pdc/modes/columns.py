@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc.modes import signals as s
-from protocol.formats.text import numbered
 from protocol.kernels import Doubles
+from protocol.text import numbered
 
 TIME, INDEX, STAT = "time", "index", "stat"
 

@@ -13,8 +13,8 @@ from protocol.c37118.config import PhasorChannel, PmuConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR
-from protocol.formats.text import numbered, plural
 from protocol.kernels import Doubles, Flags, Integers
+from protocol.text import numbered, plural
 
 _POSITIVE = re.compile(r"(^|[\W_])[VUI](1|\+|P|POS)($|[\W_])|POS|[VI]1\w?PM", re.IGNORECASE)
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pdc.modes.signals import ANGLE, CURRENT_ANGLE, FREQUENCY, Channel, Signals, check_size
-from protocol.formats.text import plural
 from protocol.kernels import Doubles, Flags
+from protocol.text import listed, plural
 
 MAX_HOLE = 2
 """Lost samples in a row that are filled in, if they last no more than 0.1 s. Anything longer is a gap."""
@@ -130,7 +130,7 @@ def distinct(window: Window, rows: list[slice], notes: list[str]) -> Window:
 
 def _note_left_out(window: Window, columns: list[int], why: str, notes: list[str]) -> None:
     if columns:
-        names = ", ".join(window.channels[i].name for i in columns[:3]) + ", ..." * (len(columns) > 3)
+        names = listed((window.channels[i].name for i in columns), 3)
         notes.append(f"{plural(len(columns), 'signal')} left out {why}: {names}")
 
 

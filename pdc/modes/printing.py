@@ -1,45 +1,19 @@
-"""The report of ``pdc modes``, in whichever form was asked for."""
+"""The report of ``pdc modes``, as tables."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from rich.console import RenderableType
 
-from pdc.modes.methods import Poles
-from pdc.modes.page import page
-from pdc.modes.results import ModeAnalysis
 from pdc.modes.summary import facts, mode_rows
-from protocol.errors import InputError
-from protocol.formats.reports import facts_table, report_writer, rows_table, text_cell
-from protocol.formats.styles import ReportStyle
-from protocol.formats.text import plural
+from protocol.formats.reports import facts_table, rows_table, text_cell
+from protocol.text import plural
 
 _UNCERTAIN_ROWS = 3
 _SHAPE_ROWS = 12
 
 
-def write_report(
-    analysis: ModeAnalysis,
-    record: dict[str, Any],
-    reference: Poles | None,
-    style: ReportStyle | None,
-    output: Path | None,
-) -> None:
-    if output and output.exists() and Path(record["file"]).exists() and output.samefile(record["file"]):
-        raise InputError(f"{output} is the input itself; name another file")
-    if output and output.suffix.lower() in (".html", ".htm"):
-        if style:
-            raise InputError(f"--format {style} does not agree with the extension of {output}")
-        page(analysis, record, reference).write(output)
-    elif output and not style and output.suffix.lower() not in (".json", ".txt"):
-        raise InputError(f"{output}: name the file .html, .json or .txt, or give --format")
-    else:
-        with report_writer(style, output) as write:
-            write(record, _tables)
-
-
-def _tables(record: dict[str, Any]) -> Iterator[RenderableType]:
+def tables(record: dict[str, Any]) -> Iterator[RenderableType]:
     yield facts_table(dict(facts(record)))
     yield text_cell("")
     hidden = [mode for mode in record["modes"] if not mode["confident"]][_UNCERTAIN_ROWS:]

@@ -8,7 +8,7 @@ import orjson
 from pdc.modes.methods import Poles
 from protocol.errors import InputError
 from protocol.formats.sheet import Sheet
-from protocol.formats.text import read_text
+from protocol.text import read_text
 
 MAX_REFERENCES = 5000
 

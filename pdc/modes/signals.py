@@ -9,6 +9,7 @@ import numpy as np
 
 from protocol.errors import InputError
 from protocol.kernels import Doubles, Integers
+from protocol.text import listed
 
 POWER, FREQUENCY, ANGLE, OTHER, VOLTAGE, CURRENT, CURRENT_ANGLE, ROCOF, FLAG = KINDS = (
     "power",
@@ -67,7 +68,7 @@ class Signals:
             found = [i for i, name in enumerate(names) if name == word]
             found = found or [i for i, name in enumerate(names) if _matches(name, word)]
             if not found:
-                shown = ", ".join(channel.name for channel in self.channels[:12]) + ", ..." * (len(names) > 12)
+                shown = listed((channel.name for channel in self.channels), 12)
                 raise InputError(f"no signal matches {pattern!r:.60} among {shown}")
             found = [i for i in found if varies[i]] or found
             best = min(KINDS.index(self.channels[i].kind) for i in found)

@@ -11,7 +11,7 @@ from pdc.modes.results import ModeAnalysis
 from pdc.modes.signals import Signals
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import iso_times
-from protocol.formats.text import plural
+from protocol.text import plural
 
 
 def record(path: Path, signals: Signals, analysis: ModeAnalysis, reference: Poles | None) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from protocol.c37118.slots import SECOND
 from protocol.c37118.status import DATA_ERROR
 from protocol.errors import InputError
 from protocol.formats.sheet import NO_TIME, Sheet
-from protocol.formats.text import numbered, plural
 from protocol.kernels import Doubles, Integers
+from protocol.text import plural, told_apart
 
 _DAY = 86400 * SECOND
 _WHO = ("station", "pmu", "id", "idcode", "pmu id", "termid", "device", "stream")
@@ -183,7 +183,7 @@ def _arranged(
     table = np.full((len(slots), len(pmus), len(columns)), np.nan)
     table[rows[::-1], codes[order][::-1]] = values[order[::-1]]
     if len(pmus) > 1:
-        labels = [name + f" ({n + 1})" * bool(n) for name, n in numbered(key[0] for key in pmus)]
+        labels = told_apart(key[0] for key in pmus)
         columns = [
             column._replace(name=f"{label} {column.name}", owner=(label, *column.owner))
             for label in labels

@@ -15,9 +15,9 @@ from pdc.monitor.triggers import Triggers
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import absent_pmus
-from protocol.formats.text import plural
 from protocol.kernels import Integers
 from protocol.log import log
+from protocol.text import plural
 
 EVENT_BURST, EVENT_RATE = 10_000, 200
 """Events at once, and each second after that. The rest are counted in one event."""

@@ -11,8 +11,8 @@ from protocol.c37118.config import POSITIVE_SEQUENCE, PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.cells import degrees
-from protocol.formats.text import numbered
 from protocol.kernels import Integers, Singles
+from protocol.text import numbered
 
 QUANTITIES = ("frequency", "rocof", "magnitude", "angle", "value")
 _POSITIVE = re.compile(r"(?<![A-Z0-9])(V_?(1|\+|P)(?![0-9ABC])|POS)", re.IGNORECASE)

@@ -22,9 +22,9 @@ from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.slots import SECOND, describe_rate
 from protocol.c37118.status import CONFIG_CHANGE
-from protocol.formats.text import plural
 from protocol.kernels import Integers
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.address import describe_ids
 from protocol.transport.stream import Stream
 

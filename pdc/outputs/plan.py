@@ -17,7 +17,7 @@ from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, Stre
 from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
 from protocol.c37118.frames import ENVELOPE_SIZE, MAX_FRAME_SIZE, MAX_IDCODE
 from protocol.c37118.slots import per_second
-from protocol.formats.text import numbered
+from protocol.text import numbered
 
 _MAX_DATAGRAM = 65507
 

@@ -9,8 +9,8 @@ from pdc.printing.writers import CsvWriter, Writer
 from pdc.subscriber import Subscriber
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.address import Address
 
 _HEADER_DELAY = 1.0

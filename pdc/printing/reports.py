@@ -8,7 +8,7 @@ from rich.text import Text
 
 from protocol.c37118.slots import describe_rate
 from protocol.formats.reports import Report, facts_table, rows_table, text_cell
-from protocol.formats.text import describe_seconds, number, plural
+from protocol.text import describe_seconds, number, plural
 from protocol.transport.address import describe_ids
 
 _NOTED = (

@@ -16,7 +16,7 @@ from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import describe_rate, per_second
 from protocol.c37118.status import DATA_ERROR, describe_stat, describe_time_quality
 from protocol.formats.cells import absent_pmus, degrees, iso_times
-from protocol.formats.text import number, plural, printable
+from protocol.text import number, plural, printable
 
 _STALE = 1.0  # seconds beyond two periods
 _REFRESHES = 4

@@ -8,7 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from pdc.web.desk import Desk
-from protocol.formats.text import printable
+from protocol.text import printable
 
 Json = dict[str, Any]
 Labelled = list[tuple[dict[str, object], Json]]

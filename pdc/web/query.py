@@ -7,8 +7,8 @@ import orjson
 from aiohttp import web
 
 from protocol.errors import InputError
-from protocol.formats.text import suggestion
 from protocol.formats.times import parse_time
+from protocol.text import suggestion
 
 
 class Query:

@@ -11,8 +11,8 @@ from pdc.workers.pipe import Job, Layout, Pipe, Slot
 from protocol import runner
 from protocol.c37118.config import Streams
 from protocol.errors import PhasornetError
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 
 MAX_QUEUED_BYTES = 64 * 2**20
 """About 12 s of 1,000 PMUs. Past it, slots are dropped and counted until the worker catches up."""

@@ -12,13 +12,13 @@ from pmu.compliance import comparison, comparison_report
 from pmu.compliance.comparison import Entry, Record
 from pmu.compliance.comparison_report import Comparison
 from pmu.compliance.scenarios import SCENARIOS
-from pmu.destination import Destination
 from pmu.estimators import Method, find, fitting, names
 from pmu.estimators.base import Setup
 from pmu.waveforms.base import Recording
 from pmu.waveforms.selection import Selection
 from protocol import runner
 from protocol.errors import InputError
+from protocol.formats.destination import Destination
 from protocol.formats.reports import rows_table, text_cell
 from protocol.formats.styles import ReportStyle
 from protocol.log import log

@@ -12,7 +12,7 @@ from pmu.compliance.comparison import SETTLED_BAND, SETTLED_TVE, Entry, Record, 
 from pmu.compliance.scenarios import Scenario
 from protocol.formats.html_report import COLOURS, Marked, Report, label
 from protocol.formats.reports import facts_table, rows_table, text_cell
-from protocol.formats.text import plural
+from protocol.text import plural
 
 # Each score's heading, its factor from the unit in JSON, and its decimals.
 _COLUMNS = {

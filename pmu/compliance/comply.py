@@ -9,16 +9,16 @@ from pmu.compliance import bench, verdict_report, wire
 from pmu.compliance.bench import Progress, Verdict
 from pmu.compliance.cases import cases
 from pmu.compliance.judge import AXES
-from pmu.destination import Destination
 from pmu.estimators import find
 from pmu.settings import Pmu, load_fleet
 from pmu.standard import Limits
 from protocol import runner
 from protocol.errors import InputError
+from protocol.formats.destination import Destination
 from protocol.formats.styles import ReportStyle
-from protocol.formats.text import suggestion
 from protocol.log import log
 from protocol.progress import progress
+from protocol.text import suggestion
 from protocol.transport.address import parse_source
 
 _CYCLE = 128  # samples, by default: enough for the 50th harmonic

@@ -11,7 +11,7 @@ from pmu.compliance.bench import Verdict
 from pmu.compliance.judge import AXES, Check, Outcome
 from protocol.formats.html_report import COLOURS, LIMIT_COLOUR, Cell, Marked, Report
 from protocol.formats.reports import facts_table, rows_table, text_cell
-from protocol.formats.text import plural
+from protocol.text import plural
 
 _HEADINGS = ["Test", "Quantity", "Worst", "Limit", "Used", "Result", "Where"]
 _STYLES = {"good": "green", "bad": "bold red", "warn": "yellow", "muted": "dim"}

@@ -12,7 +12,7 @@ from pmu.estimators.base import Estimates, Estimator
 from pmu.estimators.method import Method, Options, built_in, choice, number, rows, switch
 from pmu.estimators.stream import Stream
 from protocol.errors import InputError
-from protocol.formats.text import suggestion
+from protocol.text import suggestion
 
 __all__ = ["ESTIMATORS", "Estimates", "Estimator", "Method", "Stream", "find", "fitting", "names"]
 

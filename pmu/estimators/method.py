@@ -10,7 +10,7 @@ from typing import Any
 
 from pmu.estimators.base import Estimator, Setup
 from protocol.errors import InputError
-from protocol.formats.text import suggestion
+from protocol.text import suggestion
 
 Options = Mapping[str, Callable[[str], Any]]
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmu.estimators.base import Estimator, Phasors, Setup, cis
-from pmu.estimators.design import stored
 from pmu.estimators.linear import paired
+from pmu.estimators.numbers import stored
 from pmu.estimators.pairing import WithFrequency
 from protocol.kernels import Doubles, kernel
 

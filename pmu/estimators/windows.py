@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pmu.estimators.design import stored
+from pmu.estimators.numbers import stored
 from protocol.kernels import Doubles
 
 WINDOWS_VERSION = 1

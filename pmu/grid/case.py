@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings
+from protocol.text import listed
 
 Number = Annotated[int, Field(ge=0, le=10**9)]
 Power = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -212,6 +213,6 @@ def _find(key: int | str, known: list[tuple[int, str]], what: str) -> int:
         numbers = " or ".join(str(known[i][0]) for i in found)
         raise InputError(f"more than one {what} is named {key!r}; give the bus number, {numbers}")
     if not found:
-        choices = ", ".join(f"{number} {name}".strip() for number, name in known[:12]) + ", ..." * (len(known) > 12)
+        choices = listed((f"{number} {name}".strip() for number, name in known), 12)
         raise InputError(f"there is no {what} {key!r:.60}; the case has {choices}")
     return found[0]

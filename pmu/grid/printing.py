@@ -6,7 +6,7 @@ from rich.console import RenderableType
 
 from pmu.grid.records import Record
 from protocol.formats.reports import facts_table, rows_table, text_cell
-from protocol.formats.text import plural
+from protocol.text import listed, plural
 
 _MACHINES_NAMED = 4
 _LEAST_AMPLITUDE = 0.2
@@ -50,7 +50,7 @@ def _mode_row(mode: Record) -> list[str]:
     if mode["electromechanical"]:
         moving = sorted((m for m in mode["shape"] if m["amplitude"] > _LEAST_AMPLITUDE), key=lambda m: -m["amplitude"])
         sides = [[m["generator"] for m in moving if (abs(m["angle"]) > 90) == opposed] for opposed in (False, True)]
-        names = [", ".join(side[:_MACHINES_NAMED]) + ", ..." * (len(side) > _MACHINES_NAMED) for side in sides]
+        names = [listed(side, _MACHINES_NAMED) for side in sides]
         what = f"{names[0]} against {names[1] or 'the rest'}"
     else:
         what = ", ".join("{generator} {state}".format(**part) for part in mode["participation"][:2])
@@ -67,6 +67,6 @@ def run_tables(record: Record) -> Iterator[RenderableType]:
         "Rotor speeds": f"{record['lowest_speed']:.3f} to {record['highest_speed']:.3f} Hz",
         "Lowest voltage": "{vm_pu:.3f} pu at the end, at bus {bus}".format(**record["lowest_voltage"]),
         "Islands": record["islands"] if record["islands"] > 1 else "",
-        "Dead buses": ", ".join(map(str, dead[:20])) + ", ..." * (len(dead) > 20),
+        "Dead buses": listed(dead),
     }
     yield facts_table({name: value for name, value in facts.items() if value})

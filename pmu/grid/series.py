@@ -10,8 +10,8 @@ from pmu.grid import dynamics as d
 from pmu.grid.model import Model, Probe
 from pmu.grid.schedule import SAME_TIME
 from pmu.grid.simulation import Simulation, Stretch
-from protocol.formats.text import csv_cell
 from protocol.kernels import Doubles
+from protocol.text import csv_cell
 
 _DEAD = 0.02  # per unit. Below it a voltage has no frequency.
 _DECIMALS = {"freq_hz": 8, "vm_pu": 7, "va_deg": 6, "p_mw": 5, "q_mvar": 5, "rotor_deg": 6, "speed_hz": 8, "pe_mw": 5}

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationError, ValidationInfo, mo
 
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings
-from protocol.formats.text import suggestion
+from protocol.text import suggestion
 
 MAX_EVENTS = 1000
 BUILT_IN = Path(__file__).with_name("cases")

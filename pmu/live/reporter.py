@@ -14,8 +14,8 @@ from pmu.waveforms.base import LEAST_CYCLE, Block, Channel
 from pmu.waveforms.survey import is_fast_enough
 from protocol.c37118.slots import SECOND, slot_at
 from protocol.errors import InputError
-from protocol.formats.text import describe_seconds
 from protocol.log import log
+from protocol.text import describe_seconds
 from protocol.transport.stream import Stream
 
 TICK = 0.02

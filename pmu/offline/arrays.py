@@ -18,9 +18,9 @@ from pmu.waveforms.selection import Selection
 from protocol.c37118.slots import SECOND
 from protocol.c37118.status import DATA_ERROR
 from protocol.errors import InputError
-from protocol.formats.text import plural, suggestion
 from protocol.formats.times import parse_time
 from protocol.kernels import Doubles
+from protocol.text import plural, suggestion
 
 _CHUNK_VALUES = 2**18
 

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from pmu.destination import check_writable, is_page
 from pmu.offline.job import Job
 from pmu.offline.plot import write_plot
 from pmu.offline.printing import list_channels, write_reports
@@ -14,6 +13,7 @@ from protocol import runner
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
 from protocol.errors import InputError
+from protocol.formats.destination import check_writable, is_page
 from protocol.formats.styles import FrameStyle, choose
 from protocol.progress import progress
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from pmu.bank import Bank
-from pmu.destination import Destination, check_writable
 from pmu.grid import printing, records
 from pmu.grid.folder import MAX_ROWS, load_case
 from pmu.grid.linear import Linear
@@ -21,6 +20,7 @@ from pmu.sources.grid import Grid
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.errors import InputError, PhasornetError
+from protocol.formats.destination import Destination, check_writable
 from protocol.formats.styles import ReportStyle, opened
 from protocol.progress import progress
 from protocol.runner import compiling

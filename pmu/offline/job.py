@@ -14,7 +14,7 @@ from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError
-from protocol.formats.text import describe_seconds, plural
+from protocol.text import describe_seconds, plural
 
 MAX_RATE = 4800
 """Reports per second."""

@@ -12,8 +12,8 @@ from protocol.c37118.slots import SECOND
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.cells import iso_times
 from protocol.formats.html_report import COLOURS, Marked, Report, label
-from protocol.formats.text import describe_seconds, number
 from protocol.kernels import Doubles, Integers
+from protocol.text import describe_seconds, number
 
 MAX_POINTS = 4000
 MAX_TRACES = 100

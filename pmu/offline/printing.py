@@ -17,7 +17,7 @@ from protocol.formats.cells import cells, iso_times
 from protocol.formats.csv_table import CsvColumns
 from protocol.formats.record import RecordFormat
 from protocol.formats.styles import FrameStyle, opened
-from protocol.formats.text import number, printable
+from protocol.text import number, printable
 
 TABLE_PHASORS = 8
 """Those that a table shows when the user has not chosen."""

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from pmu.destination import Destination
 from pmu.quality.events import Limits
 from pmu.quality.page import page
 from pmu.quality.study import Study
@@ -11,6 +10,7 @@ from pmu.quality.tables import tables
 from pmu.waveforms import Recording
 from pmu.waveforms.selection import Selection
 from protocol import runner
+from protocol.formats.destination import Destination
 from protocol.formats.styles import ReportStyle
 from protocol.log import log
 from protocol.progress import progress

@@ -1,14 +1,13 @@
 """The ``quality`` table of a PMU's settings, and the limits that it shares with ``pmu quality``."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo
+from pydantic import Field, PlainValidator, ValidationInfo
 
 from pmu.quality.events import Limits
 from protocol.errors import InputError
-from protocol.formats.settings import Settings, load
+from protocol.formats.settings import File, Settings, load
 
 MAX_WATCHED = 250
 """They share one process, and healthy ones take half of its core."""
@@ -54,16 +53,10 @@ def parse_limits(options: Sequence[str]) -> Limits:
         raise InputError("\n".join(f"--limit: {line.removeprefix('--')}" for line in str(error).split("\n"))) from None
 
 
-def _beside_the_file(folder: Path, info: ValidationInfo) -> Path:
-    if "\0" in str(folder):
-        raise ValueError("a folder's name cannot hold a NUL")
-    return Path((info.context or {}).get("folder", ""), folder.expanduser())
-
-
 class Quality(LimitSettings):
     enabled: bool = False
     voltage: Annotated[float, Field(ge=1e-6, le=1e8)] | None = None
-    save: Annotated[Path, AfterValidator(_beside_the_file)] | None = None
+    save: File | None = None
     save_before: Annotated[float, Field(ge=0, le=60)] = 0.2
     save_after: Annotated[float, Field(ge=0.05, le=60)] = 1.0
     save_megabytes: Annotated[float, Field(gt=0, le=1e7)] = 100

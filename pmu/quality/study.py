@@ -16,7 +16,7 @@ from pmu.quality.summary import Summary, rounded
 from pmu.waveforms.selection import Selection
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import iso_times
-from protocol.formats.text import plural
+from protocol.text import plural
 
 MAX_EVENTS = 100_000
 _MOST_LISTED = 3

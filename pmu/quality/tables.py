@@ -8,7 +8,7 @@ from rich.console import RenderableType
 
 from pmu.quality.events import Kind
 from protocol.formats.reports import facts_table, rows_table, text_cell
-from protocol.formats.text import describe_seconds, number, plural
+from protocol.text import describe_seconds, number, plural
 
 MAX_ROWS = 500
 _TOO_WIDE = ("Role", "THD max")  # for 80 columns

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, ValidationInfo
 
 from pmu.sources.base import SourceSettings
-from protocol.formats.text import suggestion
+from protocol.text import suggestion
 
 KINDS = {
     "signal": "signal.Signal",

@@ -24,8 +24,8 @@ from pmu.waveforms.pcm import SampleFormat
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
 from protocol.formats.settings import File, Many
-from protocol.formats.text import suggestion
 from protocol.kernels import Bytes, Integers
+from protocol.text import suggestion
 from protocol.transport.fields import Name
 
 _TYPE = re.compile(r"(be|le):([su])(\d{1,2})/(8|16|32|64)(?:x(\d{1,3}))?(?:>>(\d{1,2}))?", re.IGNORECASE)

@@ -16,8 +16,8 @@ from pmu.waveforms.base import LEAST_CYCLE, Block, Channel
 from pmu.waveforms.channels import choose, distinct, recognise
 from protocol.errors import InputError
 from protocol.formats.settings import Lower, Many, Settings
-from protocol.formats.text import plural
 from protocol.log import log
+from protocol.text import plural
 from protocol.transport.fields import Name
 
 MAX_INPUTS = 64

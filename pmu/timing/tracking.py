@@ -17,7 +17,8 @@ _BIN = 0.5  # seconds
 _BINS = 240
 _RECENT = 40  # bins that set the offset
 _SHIFTED = 3  # bins in a row off the line, which show a loss too small to see in one block
-_MOST_SLOPE = 0.1  # Further from the stated rate than this, it is not the ADC that the settings describe.
+_MOST_SLOPE = 0.1  # that the line follows
+_BELIEVED_SLOPE = 0.02  # Further from the stated rate, the setting is wrong, or a backlog is draining.
 _UNKNOWN_RATE = 0.003  # as a standard error: a ceramic resonator may be 1 % off
 
 
@@ -59,7 +60,7 @@ class Tracker:
 
     @property
     def knows_rate(self) -> bool:
-        return self._scatter < math.inf and abs(self._slope) < _MOST_SLOPE
+        return self._scatter < math.inf and abs(self._slope) < _BELIEVED_SLOPE
 
     def lateness(self, number: int, arrival: float) -> float:
         x = number * self._period

@@ -8,7 +8,7 @@ from pmu.waveforms.base import Block, Recording
 from pmu.waveforms.merging import CHANNELS, NOMINALS, MergingUnit
 from protocol.errors import InputError
 from protocol.formats.encodings import reading
-from protocol.formats.packets import DamagedFile, read_timed_packets
+from protocol.formats.packets import DamagedFile, read_packets
 
 # Where the EtherType lies, for Ethernet and for what `tcpdump -i any` first wrote. Its second form has it in front.
 _TYPE_AT = {1: 12, 113: 14, 276: 0}
@@ -54,7 +54,7 @@ class CaptureRecording(Recording):
             size = max(file.seek(0, 2), 1)
             file.seek(0)
             try:
-                for count, (link_type, time, packet) in enumerate(read_timed_packets(file, file.read(4))):
+                for count, (link_type, time, packet) in enumerate(read_packets(file, file.read(4))):
                     if not count % 1024:
                         self.done = file.tell() / size
                     if link_type in _TYPE_AT and time < _LATEST:

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 
 from pmu.waveforms.base import Channel
 from protocol.errors import InputError
-from protocol.formats.text import numbered, suggestion
+from protocol.text import suggestion, told_apart
 
 Set = tuple[int, int, int]
 
@@ -68,8 +68,8 @@ def distinct(channels: Iterable[Channel]) -> list[Channel]:
     for n in range(2, len(named)):  # In red, yellow and blue, B is the third phase.
         if [channel.phase for channel in named[n - 2 : n + 1]] == ["A", "B", "B"] and _YELLOW.search(named[n - 1].name):
             named[n] = named[n]._replace(phase="C")
-    counts = numbered(channel.name for channel in named)
-    return [c._replace(name=f"{name} ({n + 1})") if n else c for c, (name, n) in zip(named, counts, strict=True)]
+    names = told_apart(channel.name for channel in named)
+    return [channel._replace(name=name) for channel, name in zip(named, names, strict=True)]
 
 
 def three_phase_sets(channels: Sequence[Channel]) -> list[Set]:

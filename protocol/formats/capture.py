@@ -88,7 +88,7 @@ class Capture:
     def _pieces(self, file: BinaryIO, magic: bytes, reassembler: Reassembler) -> Iterator[Piece]:
         count = 0
         try:
-            for link_type, packet in read_packets(file, magic):
+            for link_type, _, packet in read_packets(file, magic):
                 count += 1
                 yield from reassembler.add(link_type, packet)
         except DamagedFile as error:

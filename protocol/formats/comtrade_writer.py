@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_reader import NO_STAMP, row_type
-from protocol.formats.text import printable
 from protocol.kernels import Integers
+from protocol.text import printable
 
 _LARGEST = float(np.finfo(np.float32).max)
 

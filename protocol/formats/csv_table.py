@@ -8,7 +8,7 @@ from collections import Counter
 
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.formats.cells import PmuColumns, Template, columns_of
-from protocol.formats.text import csv_cell
+from protocol.text import csv_cell
 
 FIXED = ("time", "stream", "time_quality", "id", "station", "stat", "valid", "frequency", "rocof")
 MAX_COLUMNS = 16_384

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from protocol.errors import InputError, describe
-from protocol.formats.text import unicode_encoding
+from protocol.text import unicode_encoding
 
 SAMPLE_SIZE = 2**20
 MAX_LINE = 2**20

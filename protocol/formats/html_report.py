@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from protocol.errors import InputError, describe
-from protocol.formats.text import printable
+from protocol.text import printable
 
 Tone = Literal["good", "warn", "bad", "muted"]
 

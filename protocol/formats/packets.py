@@ -34,13 +34,11 @@ def is_packet_file(magic: bytes) -> bool:
     return magic in _PCAP_ORDERS or magic == _SECTION
 
 
-def read_packets(file: BinaryIO, magic: bytes) -> Iterator[tuple[int, bytes]]:
-    """Link type and bytes of each packet. The file's first four bytes, ``magic``, have been read."""
-    return ((link_type, packet) for link_type, _, packet in read_timed_packets(file, magic))
+def read_packets(file: BinaryIO, magic: bytes) -> Iterator[tuple[int, int, bytes]]:
+    """The link type, time and bytes of each packet. The file's first four bytes, ``magic``, have been read.
 
-
-def read_timed_packets(file: BinaryIO, magic: bytes) -> Iterator[tuple[int, int, bytes]]:
-    """With its time between those, in nanoseconds since 1970. A simple packet block has none, and gets 0."""
+    Times are nanoseconds since 1970. A simple packet block has none, and gets 0.
+    """
     if magic == _SECTION:
         return _read_pcapng(file)
     if magic not in _PCAP_ORDERS:

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from protocol.formats.styles import ReportStyle, choose, opened
-from protocol.formats.text import printable
+from protocol.text import printable
 
 Report = dict[str, Any]
 Tables = Callable[[Report], Iterator[RenderableType]]

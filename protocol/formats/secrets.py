@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from protocol.errors import InputError
-from protocol.formats.text import read_text
+from protocol.text import read_text
 
 _MAX_FILE_SIZE = 2**16
 

@@ -19,7 +19,7 @@ from pydantic_core import ErrorDetails, PydanticCustomError
 
 from protocol.errors import InputError
 from protocol.formats.secrets import without_password
-from protocol.formats.text import read_text, suggestion
+from protocol.text import read_text, suggestion
 
 MAX_FILE_SIZE = 16 * 2**20
 _MAX_ERRORS_SHOWN = 8
@@ -36,6 +36,8 @@ Lower = Annotated[T, BeforeValidator(lambda value: value.strip().lower() if isin
 
 
 def _beside_the_settings(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL")
     return Path((info.context or {}).get("folder", "")) / path.expanduser()
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from protocol.c37118.frames import MAX_IDCODE
-from protocol.formats.text import suggestion
+from protocol.text import suggestion
 
 DEFAULT_TOPIC = "phasornet"
 MQTT_TOPICS = ("frame", "pmu", "c37118")

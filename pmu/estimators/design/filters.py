@@ -1,6 +1,6 @@
 """Design the P and M class windows against the standard's limits, on one phase.
 
-    python -m pmu.estimators.design.filters > pmu/estimators/design/windows.json
+    python -m pmu.estimators.design.filters > pmu/estimators/numbers/windows.json
 
 A window is a sum of cosines, so its gain H at any offset from nominal is linear in the coefficients. So, to first
 order, is every error that the standard limits. An interfering tone of level A at the offset v, beside a

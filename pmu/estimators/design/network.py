@@ -1,6 +1,6 @@
 """Train the neural estimator and its linear alternative on Vianello's (2010) population of fault currents.
 
-python -m pmu.estimators.design.network [SEED] > pmu/estimators/design/neural_weights.json
+python -m pmu.estimators.design.network [SEED] > pmu/estimators/numbers/neural_weights.json
 """
 
 import json

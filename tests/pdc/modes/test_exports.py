@@ -15,6 +15,7 @@ from protocol.c37118.encoder import Encoder
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.c37118.slots import slot_stamp
 from protocol.errors import InputError
+from tests.kit.processes import run
 
 TRUE = -0.2 + 5j
 TIME = np.arange(450) / 30
@@ -268,3 +269,10 @@ def test_data_that_defeats_the_decomposition_is_refused(monkeypatch):
     monkeypatch.setattr(np.linalg, "eig", defeated)
     with pytest.raises(InputError, match="no mode can be fitted"):
         pdc.find_modes(SWING, rate=30)
+
+
+def test_a_report_is_not_written_over_its_reference(tmp_path):
+    (reference := tmp_path / "model.txt").write_text("real,imag\n-0.2,5\n")
+    data = write(tmp_path, ["t,y"], TIME, SWING)
+    done = run("pdc", "modes", data, "--reference", reference, "--output", reference, status=2)
+    assert "is the input itself" in done.err

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from pmu.estimators import Estimates, find, windows
-from pmu.estimators.design import filters, network, stored
+from pmu.estimators.design import filters, network
 from pmu.estimators.neural import Corrected, Network, linear_taps
+from pmu.estimators.numbers import stored
 from pmu.estimators.wavelet import design_taps, preset_taps, smooth_gains
 from pmu.standard import Limits
 from protocol.errors import InputError

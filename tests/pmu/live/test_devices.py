@@ -69,6 +69,7 @@ def check_balanced(found, first=0):
     )
 
 
+@pytest.mark.unhurried
 def test_every_source_reaches_the_concentrator(processes, tmp_path):
     with ExitStack() as stack:
         os.mkfifo(pipe := tmp_path / "samples")
@@ -140,6 +141,7 @@ def test_every_source_reaches_the_concentrator(processes, tmp_path):
         assert (folder / "buffer/enable").read_text() == "0\n"
 
 
+@pytest.mark.unhurried
 def test_sampled_values_over_a_veth_pair(tmp_path):
     """In namespaces of its own, so that nothing reaches a real network and every process ends with the shell."""
     isolated = [program("unshare"), "--map-root-user", "--net", "--pid", "--fork", "--kill-child"]

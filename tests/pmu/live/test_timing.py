@@ -126,6 +126,7 @@ def test_a_wrong_rate_never_settles_into_a_wrong_frequency(ppm):
     adc = Adc(ppm=ppm)
     reports = adc.run(8 * (1 + ppm / 1e6))
     assert reports.frequency_error[reports.valid].max(initial=0) < 0.05
+    assert not (ppm > 30_000 and reports.valid.any())
     assert reports.valid[-1] or any("samples/s arrive, not 4,800" in note for note in adc.notes)
 
 

@@ -4,6 +4,7 @@ import codecs
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -87,6 +88,16 @@ def numbered(names: Iterable[T]) -> list[tuple[T, int]]:
         result.append((name, seen[name]))
         seen[name] += 1
     return result
+
+
+def told_apart(names: Iterable[str]) -> list[str]:
+    """The second VA becomes ``VA (2)``."""
+    return [f"{name} ({before + 1})" if before else name for name, before in numbered(names)]
+
+
+def listed(items: Iterable[object], most: int = 20) -> str:
+    shown = list(map(str, islice(items, most + 1)))
+    return ", ".join(shown[:most] + ["..."] * (len(shown) > most))
 
 
 def plural(count: int, noun: str) -> str:
