@@ -1,8 +1,7 @@
-"""What the two commands share: logging and exit status. It imports little, so `--help` is quick."""
+"""What the two commands share: the command line and exit status. It imports little, so `--help` is quick."""
 
 import functools
 import inspect
-import logging
 import os
 import sys
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import typer
 
 from protocol.errors import InputError, PhasornetError
 from protocol.formats.kinds import redirection
-from protocol.log import log
+from protocol.process import start_process
 from protocol.text import printable
 
 P = ParamSpec("P")
@@ -37,36 +36,11 @@ def new_app(program: str, summary: str, *commands: Callable[..., None]) -> typer
             bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version.")
         ] = False,
     ) -> None:
-        # Our matrices are small, so further threads only spin, and crowd the streams. Children inherit this.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        start_logging()
+        start_process()
 
     for function in commands:
         app.command()(_guarded(f"{program} {function.__name__}", function))
     return app
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        level = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "
-        return f"{self.formatTime(record, '%H:%M:%S')} {level}{super().format(record)}"
-
-
-class _StandardError(logging.Handler):
-    """Looks ``sys.stderr`` up each time, so that lines go above a live table that has replaced it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        try:
-            print(self.format(record), file=sys.stderr, flush=True)
-        except OSError:
-            self.handleError(record)
-
-
-def start_logging() -> None:
-    handler = _StandardError()
-    handler.setFormatter(_Formatter())
-    log.handlers = [handler]
-    log.setLevel(logging.WARNING if os.environ.get("PHASORNET_LOG", "").lower() == "warning" else logging.INFO)
 
 
 def _guarded(command: str, function: Callable[P, None]) -> Callable[P, None]:

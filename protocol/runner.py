@@ -117,6 +117,7 @@ async def keep_running(
     async with service:
         # What exists now lives as long as the process. Scanning it would stall the streams for 50 ms.
         gc.freeze()
+        gc.set_threshold(700)  # Python's own, at which a collection is too short to delay a frame.
         with suppress(TimeoutError):
             async with asyncio.timeout(duration):
                 await (until() if until else asyncio.Event().wait())

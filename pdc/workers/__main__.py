@@ -6,9 +6,9 @@ import sys
 from importlib import import_module
 
 from protocol import runner
-from protocol.console import start_logging
 from protocol.errors import PhasornetError
 from protocol.log import log
+from protocol.process import start_process
 
 
 async def work(descriptor: int) -> None:
@@ -29,7 +29,7 @@ async def work(descriptor: int) -> None:
 
 runner.exit_on_signal()
 runner.ignore_hang_up()
-start_logging()
+start_process()
 try:
     runner.run(work(int(sys.argv[1])))
 except PhasornetError as error:

@@ -22,7 +22,7 @@ from pdc.archive import compaction, recorder
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.reader import Archive
 from pdc.archive.stations import Stations
-from protocol import InputError
+from protocol import InputError, PhasornetError
 from protocol.transport.tasks import background
 from tests.kit import wire
 from tests.kit.archives import CONFIG, FIRST, entries, query, slots_of, write
@@ -250,7 +250,8 @@ async def test_a_slow_disk_raises_an_event_and_what_overflows_is_counted(tmp_pat
             monkeypatch.setattr(recorder, "SLOW_SYNC", 30)
             moving.set()
             await until(lambda: len(events) == 4)
-        await writer.close(compact=True)
+        with pytest.raises(PhasornetError, match="10 frames never reached the disk"):
+            await writer.close(compact=True)
     assert [event.message for event in events] == [
         "the archive's disk: it is slow: a write has taken over 0.01 s",
         "the archive's buffer: its buffer is full, so frames are being lost",

@@ -285,7 +285,7 @@ def test_three_phase_sets_by_name(names):
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
     (path := tmp_path / "mains.flac").write_bytes(b"fLaC")
-    with pytest.raises(InputError, match=r"mains.flac: its coding needs an extra: .* pip install '\.\[audio\]'"):
+    with pytest.raises(InputError, match=r"flac: its coding needs the audio extra: .*install 'phasornet.audio.'"):
         open_recording(path)
 
 

@@ -48,7 +48,7 @@ def test_a_file_as_people_save_it(file, content):
         (CLEAN + "[[pmu]]\nid = 7", "two PMUs have id 7"),
         (CLEAN + "source.voltage = nan", "voltage: should be a finite number"),
         (CLEAN.replace("= 50", "= 55"), "nominal: .*50 or 60"),
-        (CLEAN + "rate = 7", "PMU 7: rate 7 does not divide.*10, 25, 50 or 100"),
+        (CLEAN + "rate = 7", "PMU 7: rate 7 does not divide.*10, 25, 50, 100"),
         (CLEAN + "source.harmonics = { order = 50, level = 0.1 }", "reaches 2500 Hz, so sample_rate must be over 5000"),
         (CLEAN + 'source.events = { kind = "ramp", at = 1 }', "a ramp needs duration and rocof"),
         (CLEAN + 'source.events = { kind = "step", at = 1, rocof = 1 }', "a step has no 'rocof'"),
