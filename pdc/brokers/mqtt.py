@@ -4,7 +4,8 @@ import asyncio
 import logging
 import secrets
 import socket
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
+from itertools import groupby
 from typing import Any
 
 import aiomqtt
@@ -26,13 +27,21 @@ _quiet.disabled = True
 
 
 class Connection(aiomqtt.Client):
-    def post(self, topic: str, payload: bytes, qos: int, *, retain: bool = False) -> None:
-        """Publish without waiting, at a quarter of the cost.
+    def post(self, messages: Iterable[tuple[str, bytes, int, bool]]) -> None:
+        """Publish each topic, payload, QoS and retain flag, without waiting.
 
-        A broker reads a connection in order, so a ``publish`` that follows confirms this one too.
+        A broker reads a connection in order, so a ``publish`` that follows confirms these too. Those of QoS 0
+        need no state, and go as one write: paho's work for each would take a whole core at 200 PMUs.
         """
-        if code := self._client.publish(topic, payload, qos, retain).rc:
-            raise aiomqtt.MqttCodeError(code, "could not publish")
+        for qos, run in groupby(messages, key=lambda message: message[2]):
+            if qos:
+                code = max(self._client.publish(*message).rc for message in run)
+            else:
+                packets = b"".join([_publish_packet(topic, payload, retain) for topic, payload, _, retain in run])
+                code = self._client._packet_queue(0, packets, 0, 0)
+            # Writing now lets the broker work on these while the caller makes the next.
+            if code := code or self._client.loop_write():
+                raise aiomqtt.MqttCodeError(code, "could not publish")
 
     async def until_lost(self) -> None:
         async for _ in self.messages:
@@ -60,6 +69,16 @@ class Connection(aiomqtt.Client):
                     self._disconnected.set_exception(error)
 
         self._loop.call_soon_threadsafe(watch)
+
+
+def _publish_packet(topic: str, payload: bytes, retain: bool) -> bytes:
+    """MQTT 3.1.1, sections 2.2.3 and 3.3, at QoS 0."""
+    name = topic.encode()
+    head, size = bytearray([0x30 | retain]), 2 + len(name) + len(payload)
+    while size > 0x7F:
+        head.append(size & 0x7F | 0x80)
+        size >>= 7
+    return b"%b%c%b%b%b" % (bytes(head), size, len(name).to_bytes(2), name, payload)
 
 
 async def stay_connected(

@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import aiomqtt
@@ -129,29 +130,37 @@ class Publisher:
             events = list(self._events)[:_ROUND_PMUS]
             messages = [Message("event", orjson.dumps(event.record())) for event in events]
             messages += [Message(topic, payload, True) for topic, payload in self._retained.items()]
-            messages += self._next_slots()
             self._retained.clear()
-            if not messages:
+            if not (messages or len(self.outbox)):
                 await self.outbox.filled.wait()
                 continue
-            prefix, pmu_qos = self._broker.topic, self._broker.qos or 0
-            *others, last = messages
-            for topic, payload, retain in others:
-                qos = pmu_qos if topic.startswith("pmu/") else self._qos
-                connection.post(f"{prefix}/{topic}", payload, qos, retain=retain)
-            await connection.publish(f"{prefix}/{last.topic}", last.payload, self._qos, last.retain)
+            await self._send(connection, chain(messages, self._next_slots()))
             self.outbox.settle(delivered=True)
             while events and self._events and self._events[0].number <= events[-1].number:
                 self._events.popleft()
             await asyncio.sleep(0)  # QoS 0 may not have waited at all.
 
-    def _next_slots(self) -> list[Message]:
+    async def _send(self, connection: Connection, messages: Iterator[Message]) -> None:
+        """The broker's answer to the last confirms them all."""
+        prefix, last = self._broker.topic, next(messages)
+
+        def all_but_the_last() -> Iterator[tuple[str, bytes, int, bool]]:
+            nonlocal last
+            for message in messages:
+                (topic, payload, retain), last = last, message
+                qos = (self._broker.qos or 0) if topic.startswith("pmu/") else self._qos
+                yield f"{prefix}/{topic}", payload, qos, retain
+
+        connection.post(all_but_the_last())
+        await connection.publish(f"{prefix}/{last.topic}", last.payload, self._qos, last.retain)
+
+    def _next_slots(self) -> Iterator[Message]:
         if not (first := self.outbox.take(1)):
-            return []
-        streams, messages = first[0].streams, list[Message]()
+            return
+        streams = first[0].streams
         if self._topics is None or self._topics.streams is not streams:
             self._topics = Topics(streams, self._broker.topics)
-            messages += self._topics.configuration()
+            yield from self._topics.configuration()
         pmus = sum(len(stream.pmus) for stream in streams)
         slots = self.outbox.take(min(_ROUND_PMUS // pmus, _ROUND_SLOTS))
-        return [*messages, *self._topics.data([slot.frames for slot in slots])]
+        yield from self._topics.data([slot.frames for slot in slots])
