@@ -60,6 +60,10 @@ def concentrating(kind, count, copies=1, flags=()):
         stack.enter_context(pinned())
         subscriber = stack.enter_context(Subscriber(output, count, copies))
         subscriber.run(2)
+        # Dialling a large fleet leaves a backlog, which is the start's cost and not the stream's.
+        wait_for(
+            lambda: subscriber.run(0.5) or time.time() - max(subscriber.whole_at, default=0) / RATE < 0.05, pause=0
+        )
         subscriber.restart()
         yield pdc, feeder, subscriber
 

@@ -45,6 +45,8 @@ async def collect(port, count, subject, seconds):
     for idcode, collector in enumerate(collectors, 1):
         transports.append((await loop.create_connection(lambda c=collector: c, "127.0.0.1", port))[0])
         transports[-1].write(command(idcode, 2))
+    while not all(collector.reads for collector in collectors):
+        await asyncio.sleep(0.1)
     await asyncio.sleep(1.5)
     for collector in collectors:
         collector.__init__()

@@ -203,6 +203,7 @@ class Concentrator:
             self._arm()
 
     def _end_waits(self, read_until: int) -> None:
+        self._client.read_all()
         self._timer, self._read_until = None, read_until
         self._inbox.drain()
 

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -29,5 +30,6 @@ def export(
     from pdc.batches.choice import Choice
     from protocol.formats.times import parse_span
 
+    os.nice(10)  # The PDC may be running on this machine, and its streams cannot wait.
     with Archive(archive, *parse_span(start, end)) as opened:
         export(opened, Choice(pmu, channel), style, output)

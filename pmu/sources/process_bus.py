@@ -23,10 +23,11 @@ from protocol.errors import InputError
 from protocol.formats.sampled_values import ETHERTYPE
 from protocol.formats.settings import File
 from protocol.transport.fields import Name
+from protocol.transport.udp import SO_RCVBUFFORCE
 
 # From packet(7) and socket(7)
 _SOL_PACKET, _ADD_MEMBERSHIP, _ALL_MULTICAST = 263, 1, 2
-_SO_TIMESTAMPNS, _SO_RCVBUFFORCE = 35, 33
+_SO_TIMESTAMPNS = 35
 _TIMESPEC = struct.Struct("ll")
 _BUFFER = 2**23  # bytes: the kernel charges about a kilobyte for each frame
 _MOST_FRAMES = 4096
@@ -91,7 +92,7 @@ def _subscribe(interface: str) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
         with suppress(PermissionError):
-            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER)
+            sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _BUFFER)
         sock.bind((interface, ETHERTYPE))
         request = struct.pack("iHH8x", socket.if_nametoindex(interface), _ALL_MULTICAST, 0)
         sock.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, request)

@@ -40,7 +40,7 @@ class TcpReader:
         self._events = np.zeros(MAX_READS * _EVENT[0], np.int32)
         self._clock = np.zeros(2, np.int64)
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self._epoll.fileno(), self._readable)
+        self._loop.add_reader(self._epoll.fileno(), lambda: self._read(bulk.wanted))
 
     def take_over(self, transport: asyncio.Transport, link: Link) -> None:
         if link.reason or transport.is_closing():
@@ -51,6 +51,12 @@ class TcpReader:
         self._routes[descriptor], self._transports[descriptor] = self._bulk.route_of(link), transport
         self._epoll.register(descriptor, select.EPOLLIN)
         link.on_close.append(lambda: self._hand_back(descriptor, transport))
+
+    def read_all(self) -> None:
+        """Read what has come on every connection. The loop would take several turns over a large fleet."""
+        left = len(self._transports)
+        while left > 0 and (count := self._read(0)):
+            left -= count
 
     def close(self) -> None:
         self._loop.remove_reader(self._epoll.fileno())
@@ -64,14 +70,15 @@ class TcpReader:
             if not transport.is_closing():
                 transport.resume_reading()
 
-    def _readable(self) -> None:
+    def _read(self, wanted: int) -> int:
         count, size, ended = _read(
-            self._epoll.fileno(), self._bulk.wanted, self._routes, self._buffer, self._chunks, self._events, self._clock
+            self._epoll.fileno(), wanted, self._routes, self._buffer, self._chunks, self._events, self._clock
         )
         if count:
             self._bulk.file(self._buffer[:size].tobytes(), self._chunks[:, :count].copy())
         if ended in self._transports:
             self._hand_back(ended, self._transports[ended])
+        return count
 
 
 def warm_up() -> None:

@@ -54,6 +54,11 @@ class Client:
         if self._reader:
             self._reader.close()
 
+    def read_all(self) -> None:
+        """Between two turns of the loop and this, every socket has been read."""
+        if self._reader:
+            self._reader.read_all()
+
     def links(self) -> list[Link]:
         links = [dialler.link for dialler in self._diallers if dialler.link and not dialler.link.reason]
         return links + [link for listener in self._listeners for link in listener.links.values()]

@@ -18,7 +18,8 @@ from protocol.transport.address import host_and_port
 from protocol.transport.sockets import Peer
 
 BUFFER_SIZE = 64 * 2**20
-"""What we ask of the kernel. It grants no more than ``net.core.rmem_max`` and ``wmem_max``."""
+"""The kernel grants no more than ``net.core.rmem_max`` and ``wmem_max``, unless we have CAP_NET_ADMIN."""
+SO_RCVBUFFORCE = 33
 POLL_INTERVAL = 0.001
 _MAX_DATAGRAM = 65536
 MAX_READS = 4096
@@ -53,6 +54,9 @@ class UdpSocket:
         for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
             with suppress(OSError):  # macOS refuses what Linux trims.
                 sock.setsockopt(socket.SOL_SOCKET, option, BUFFER_SIZE)
+        if shared and sys.platform == "linux":
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, BUFFER_SIZE)
         if self._hears_errors:
             sock.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
             if sock.family is socket.AF_INET6:
