@@ -12,7 +12,7 @@ import numpy as np
 import pdc
 from benchmarks import workload
 from benchmarks.concentrator import blame, concentrating
-from benchmarks.harness import free_port, process, share_of_a_core
+from benchmarks.harness import PMUS, free_port, process, share_of_a_core
 from benchmarks.lifetime import timed
 from benchmarks.workload import FRAME_SIZE, RATE
 from pdc.archive import compaction
@@ -33,7 +33,7 @@ CAPTURES = Path(__file__).parents[2] / "shared" / "data" / "c37118"
 def live(figures):
     """1,000 PMUs archived for two minutes, through two compactions and an export of all that there is to CSV"""
     with tempfile.TemporaryDirectory() as folder:
-        with concentrating("tcp", 1000, flags=["--archive", folder]) as (concentrator, feeder, subscriber):
+        with concentrating("tcp", PMUS, flags=["--archive", folder]) as (concentrator, feeder, subscriber):
             journal = share_of_a_core(concentrator, lambda: subscriber.run(30))
             cycle = share_of_a_core(concentrator, lambda: subscriber.run(52))
             with process("pdc", "export", folder, "--format", "csv", "--output", os.devnull, core=None) as export:
@@ -52,17 +52,22 @@ def live(figures):
                 for slot, magnitudes in zip(slots_of(batch.time), batch.values.polar[..., 0], strict=True):
                     if slots[0] <= slot <= slots[-1]:
                         seen += 1
-                        wrong += (magnitudes != np.arange(1, 1001) * 1000 + slot % 100 * 8 + 3).sum()
-            parts = archive.choose(Choice(500, "V3"))
+                        wrong += (magnitudes != np.arange(1, PMUS + 1) * 1000 + slot % 100 * 8 + 3).sum()
+            parts = archive.choose(Choice(PMUS // 2, "V3"))
             each = timed(lambda: parts[0].load() and None) + timed(
                 lambda: Archive(Path(folder)).__enter__().close()
             ) / len(parts)
     figures.add("live frames lost", lost, at_most=0, note=note)
-    figures.add("frames missing from the archive, or wrong", 1000 * abs(len(slots) - seen) + wrong, at_most=0)
+    figures.add("frames missing from the archive, or wrong", PMUS * abs(len(slots) - seen) + wrong, at_most=0)
     figures.add("PDC and journal", 100 * journal, "% core")
     figures.add("the same over a cycle of compaction", 100 * cycle, "% core", note=f"({memory:.0f} MB at their peaks)")
     figures.add("the export, meanwhile", rate, "MB/s", note=f"({peak:.0f} MB at its peak)")
-    figures.add("reading one channel, for each file", 1000 * each, "ms", note="(an hour of this fleet is 67 files)")
+    figures.add(
+        "reading one channel, for each file",
+        1000 * each,
+        "ms",
+        note=f"(an hour of {PMUS:,} PMUs is {0.067 * PMUS:.0f} files)",
+    )
 
 
 def size(figures):

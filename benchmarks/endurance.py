@@ -23,7 +23,7 @@ from tests.kit.archives import slots_of
 from tests.kit.brokers import Mosquitto, Outsider
 
 ROUND = 60  # seconds; each has one outage
-ROUNDS = int(os.environ.get("ENDURANCE_MINUTES", 30))
+ROUNDS = int(os.environ.get("BENCHMARK_MINUTES", 30))
 ON_THE_GRID, COUNT = 12, 100
 BLOCK = np.dtype([("stat", ">u2"), ("phasors", ">f4", (8, 2)), ("frequency", ">f4", 2)])
 FAULTY = """

@@ -14,6 +14,8 @@ CORES = sorted(os.sched_getaffinity(0))
 LOAD_CORE, SUBJECT_CORE = CORES[0], CORES[-1]
 ROUNDS = 3
 SECONDS = 5
+PMUS = int(os.environ.get("BENCHMARK_PMUS", 1000))
+"""For ``web`` and ``archive``, whose senders, PDC and readers may be too much for two slow cores."""
 
 
 class Figures:

@@ -13,7 +13,7 @@ import orjson
 
 from benchmarks import workload
 from benchmarks.concentrator import blame, concentrating
-from benchmarks.harness import free_port, process, share_of_a_core, wait_for
+from benchmarks.harness import PMUS, free_port, process, share_of_a_core, wait_for
 from benchmarks.subscriber import Subscriber
 from benchmarks.workload import RATE
 from tests.kit.brokers import Mosquitto, Nats
@@ -60,7 +60,7 @@ def mqtt(figures):
 def web(figures):
     """1,000 PMUs with the monitor on, the dashboard open in Chromium, and a WebSocket that has stopped reading"""
     port = free_port()
-    with concentrating("tcp", 1000, flags=["--http", port]) as (pdc, feeder, subscriber):
+    with concentrating("tcp", PMUS, flags=["--http", port]) as (pdc, feeder, subscriber):
         subscriber.run(3)
         alone = share_of_a_core(pdc, lambda: subscriber.run(5))
         with process("benchmarks.browser", port, SECONDS, core=None) as browser, socket.socket() as stalled:
