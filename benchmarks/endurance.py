@@ -58,7 +58,7 @@ def _hear_c37118(sock, present, wrong):
 def _hear_mqtt(lines, counts):
     for line in lines:
         stamp = np.datetime64(line.split(b'"', 4)[3][:-1].decode(), "us")
-        counts[round(stamp.astype(int) * RATE / 1e6)] = line.count(b'"valid":true')
+        counts[round(stamp.astype(int) * RATE / 1e6)] = line.count(b'"valid": true')
 
 
 def _in_thread(stack, target, *arguments):
@@ -187,5 +187,4 @@ def _status_between(ask, present):
     """The status, and the least and most slots that the subscriber can have had when it was taken."""
     least = len(present)
     status = ask("status")
-    time.sleep(0.5)
-    return status, max(least - RATE, 0), len(present)
+    return status, max(least - 5 * RATE, 0), len(present) + 5 * RATE

@@ -51,7 +51,7 @@ def stamp(slot):
 
 def slot_of(raw):
     soc, fraction = struct.unpack_from(">II", raw, 6)
-    return soc * RATE + round(fraction * RATE / 1e6)
+    return soc * RATE + round((fraction & 0xFFFFFF) * RATE / 1e6)
 
 
 def data_frames(count, slot):

@@ -66,6 +66,7 @@ async def test_five_bad_pmus_and_a_stalled_subscriber_harm_none_of_the_other_95(
     assert not any(source["missing"] or source["late"] or source["state"] != "streaming" for source in sources[5:])
     assert [source["state"] for source in sources[:2]] == ["bad_clock"] * 2
     assert [source["clock_offset"] for source in sources[:2]] == pytest.approx([30, -365 * 86400], abs=1)
+    assert min(sources[0]["missing"], sources[1]["missing"]) > 50
     assert sources[2]["received"] == 0 and sources[3]["bad_crc"] > 50 and sources[4]["missing"] > 50
     for culprit in (
         r"S1 .*clock is \d\d.\d s ahead",

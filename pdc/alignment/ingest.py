@@ -110,6 +110,8 @@ def _place(buffer: Bytes, at: int, source: Any, clock: Any, now: int, memory: Me
     source["plausible"] = abs(skew - clock["base"]) <= clock["tolerance"] and not (repeated and flags == 0)
     if not source["plausible"]:
         source["implausible"] += 1
+        if source["first"] == NEVER:  # It is missing from now on, though it has filled no slot.
+            source["first"] = _slot_at(now + clock["base"], rate)
         return NEVER
     if abs(fraction - within / rate) > 1 / source["time_base"] + _GRID_TOLERANCE / SECOND:
         source["off_grid"] += 1
@@ -117,10 +119,15 @@ def _place(buffer: Bytes, at: int, source: Any, clock: Any, now: int, memory: Me
 
 
 @inline
+def _slot_at(time: int, rate: int) -> int:
+    return time // SECOND * rate + time % SECOND * rate // SECOND
+
+
+@inline
 def _slot_by_arrival(source: Any, stamped: int, time: int) -> int:
     """Keep a fixed shift from the source's own count while it fits, or jitter would double and skip slots."""
     rate = source["rate"]
-    arrived = time // SECOND * rate + time % SECOND * rate // SECOND
+    arrived = _slot_at(time, rate)
     slot = stamped + source["shift"]
     frozen = stamped == source["last_stamped"] and arrived > source["newest"]
     if frozen or abs(slot - arrived) > 1 + _ARRIVAL_JITTER * rate // SECOND:
