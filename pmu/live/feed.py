@@ -179,9 +179,10 @@ async def measuring(reporters: list[MeterReporter]) -> AsyncIterator[None]:
 
     async def tick() -> None:
         while True:
+            before = time.monotonic()
             await asyncio.sleep(TICK)
             for reporter in reporters:
-                reporter.tick()
+                reporter.tick(time.monotonic() - before)
 
     async with AsyncExitStack() as stack:
         for sharing in devices.values():

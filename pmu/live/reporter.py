@@ -82,9 +82,9 @@ class MeterReporter:
                 "%s is falling behind: a report left %.0f ms late; run fewer PMUs in this process", self, 1000 * waited
             )
 
-    def tick(self) -> None:
-        """Silence is counted in ticks, so that a pause of this process is not blamed on the device."""
-        self._quiet += TICK
+    def tick(self, elapsed: float = TICK) -> None:
+        """A late tick counts only for so much, so that a pause of this process is not blamed on the device."""
+        self._quiet += min(elapsed, LATE)
         if self._meter and self._quiet > self._patience:
             log.warning("%s has no unbroken samples from %s, and marks its reports invalid", self, self.source.place)
             self._advance(self._meter, slot_at(self._now() + self._offset, self._rate), silent=True)

@@ -69,69 +69,51 @@ def check_balanced(found, first=0):
     )
 
 
+RAW = f"kind='raw', inputs=3, {WIRING % (0.01, 0.01, 0.01)}"
+
+
+def start(processes, sources, **options):
+    """A few to a process, since each PMU takes a good part of a slow core."""
+    settings = processes.settings(fleet(*sources.items()))
+    return processes.start("pmu", "run", settings, "--serve", "tcp://127.0.0.1:0", **options)
+
+
+def concentrated(processes, pmu, sources):
+    return f"tcp://127.0.0.1:{processes.pdc(f'tcp://127.0.0.1:{pmu.port}/1-{len(sources)}').port}/1"
+
+
+def check_sources(found):
+    for station, each in found.items():
+        check_balanced(each)
+        stamped = station in ("iio", "openpmu", "recording", "capture")
+        assert np.median([r.frequency for r in each]) == pytest.approx(FREQUENCY, abs=0.001 if stamped else 0.2)
+        if station != "iio":  # That one depends on this machine's clock.
+            assert all(bool(r.stat & 0x2000) == (station not in ("openpmu", "capture")) for r in each), station
+
+
 @pytest.mark.unhurried
-def test_every_source_reaches_the_concentrator(processes, tmp_path):
-    with ExitStack() as stack:
-        os.mkfifo(pipe := tmp_path / "samples")
-        stack.enter_context(stand_ins.sound_card(tmp_path))
-        master, terminal = pty.openpty()
-        tty.setraw(terminal)
-        os.set_blocking(master, False)
-        stack.callback(os.close, master), stack.callback(os.close, terminal)
-        folder, iio = stand_ins.iio_tree(tmp_path)
-        volts = three_phases(np.arange(4000) / 4000, FREQUENCY)
-        (tmp_path / "a.cff").write_bytes(cff(*comtrade_files(100 * volts, [(4000, 4000)]), "BINARY"))
-        frames = ((10**18 + n * 250_000 + 10**6, sv_frame([(n, volts[:, n])])) for n in range(4000))
-        (tmp_path / "a.pcap").write_bytes(timed_pcap(frames))
-        raw = f"kind='raw', inputs=3, {WIRING % (0.01, 0.01, 0.01)}"
-        sources = {
-            "iio": "kind='iio', device='test-adc', root='.', sample_rate=4000, "
-            "elements=['voltage0', 'voltage1', 'voltage2']",
-            "pipe": f"{raw}, url='samples', format='s16le', sample_rate=4800",
-            "serial": f"{raw}, url='serial://{os.ttyname(terminal)}', format='s16be', sample_rate=1000, marker='A55A'",
-            "udp": f"{raw}, url='udp-listen://127.0.0.1:0', format='s32le', sample_rate=3200",
-            "tcp": f"{raw}, url='tcp-listen://127.0.0.1:0', format='f32le', sample_rate=2000",
-            "openpmu": "kind='openpmu', url='udp-listen://127.0.0.2:0', clock_error=1e-6",
-            "sound": f"kind='sound', device='standin', inputs=3, sample_rate=24000, {WIRING % (200, 200, 200)}",
-            "recording": "kind='recording', file='a.cff', values='secondary'",
-            "capture": "kind='sv', file='a.pcap', channels=['Va', 'Vb', 'Vc']",
-        }
-        try:
-            import sounddevice  # noqa: F401
-        except (ImportError, OSError):
-            assert not os.environ.get("CI"), "PortAudio is not installed"
-            del sources["sound"]
-        settings = processes.settings(fleet(*sources.items()))
-        environment = os.environ | {"HOME": str(tmp_path)}
-        pmu = processes.start("pmu", "run", settings, "--serve", "tcp://127.0.0.1:0", env=environment)
-        udp, tcp, openpmu = (
-            int(pmu.says(rf"{where}:(\d+): waiting")[1])
-            for where in ("udp-listen://127.0.0.1", "tcp-listen://127.0.0.1", "udp-listen://127.0.0.2")
-        )
-        for device in (
-            stand_ins.into_terminal(master),
-            stand_ins.to_port(udp, socket.SOCK_DGRAM, 3200, 64, lambda _, volts: counts(volts, "<i4")),
-            stand_ins.to_port(tcp, socket.SOCK_STREAM, 2000, 40, lambda _, volts: counts(volts, "<f4")),
-            stand_ins.openpmu(openpmu),
-        ):
-            stack.enter_context(device)
-        concentrator = processes.pdc(f"tcp://127.0.0.1:{pmu.port}/1-{len(sources)}", wait=0.5)
-        url = f"tcp://127.0.0.1:{concentrator.port}/1"
+def test_iio_a_pipe_and_openpmu_reach_the_concentrator_and_recover(processes, tmp_path):
+    os.mkfifo(pipe := tmp_path / "samples")
+    folder, iio = stand_ins.iio_tree(tmp_path)
+    sources = {
+        "iio": "kind='iio', device='test-adc', root='.', sample_rate=4000, "
+        "elements=['voltage0', 'voltage1', 'voltage2']",
+        "pipe": f"{RAW}, url='samples', format='s16le', sample_rate=4800",
+        "openpmu": "kind='openpmu', url='udp-listen://127.0.0.2:0', clock_error=1e-6",
+    }
+    pmu = start(processes, sources)
+    with stand_ins.openpmu(int(pmu.says(r"udp-listen://127.0.0.2:(\d+): waiting")[1])):
+        url = concentrated(processes, pmu, sources)
         with iio, stand_ins.into_fifo(pipe, 4800, lambda _, volts: counts(volts)):
             found = readings(url, dict.fromkeys(sources, is_valid))
             state = [(folder / name).read_text().strip() for name in ("sampling_frequency", "current_timestamp_clock")]
             assert state == ["4000", "realtime"] and (folder / "buffer/enable").read_text() == "1\n"
-        for station, each in found.items():
-            check_balanced(each)
-            stamped = station in ("iio", "openpmu", "recording", "capture")
-            assert np.median([r.frequency for r in each]) == pytest.approx(FREQUENCY, abs=0.001 if stamped else 0.2)
-            if station != "iio":  # That one depends on this machine's clock.
-                assert all(bool(r.stat & 0x2000) == (station not in ("openpmu", "capture")) for r in each), station
+        check_sources(found)
         for station in ("iio", "openpmu"):
             assert abs(np.median([angle_error(r.time, r.phasors[0]) for r in found[station]])) < 0.05
         assert found["openpmu"][0].phasor_names == ("Bus_Va", "Bus_Vb", "Bus_Vc", "V1")
 
-        # Two devices have gone. Their PMUs say so, the others go on, and all recover.
+        # Two devices have gone. Their PMUs say so, the other goes on, and all recover.
         gone = dict.fromkeys(("iio", "pipe"), lambda reading: reading.stat & 0xE000 == 0xE000)
         assert np.isnan(readings(url, gone | {"openpmu": is_valid}, 5)["iio"][0].magnitude).all()
         with stand_ins.iio_device(tmp_path), stand_ins.into_fifo(pipe, 4800, lambda _, volts: counts(volts)):
@@ -139,6 +121,53 @@ def test_every_source_reaches_the_concentrator(processes, tmp_path):
                 check_balanced(each)
         pmu.stop()
         assert (folder / "buffer/enable").read_text() == "0\n"
+
+
+@pytest.mark.unhurried
+def test_a_serial_line_and_sockets_reach_the_concentrator(processes):
+    with ExitStack() as stack:
+        master, terminal = pty.openpty()
+        tty.setraw(terminal)
+        os.set_blocking(master, False)
+        stack.callback(os.close, master), stack.callback(os.close, terminal)
+        sources = {
+            "serial": f"{RAW}, url='serial://{os.ttyname(terminal)}', format='s16be', sample_rate=1000, marker='A55A'",
+            "udp": f"{RAW}, url='udp-listen://127.0.0.1:0', format='s32le', sample_rate=3200",
+            "tcp": f"{RAW}, url='tcp-listen://127.0.0.1:0', format='f32le', sample_rate=2000",
+        }
+        pmu = start(processes, sources)
+        udp, tcp = (int(pmu.says(rf"{kind}-listen://127.0.0.1:(\d+): waiting")[1]) for kind in ("udp", "tcp"))
+        for device in (
+            stand_ins.into_terminal(master),
+            stand_ins.to_port(udp, socket.SOCK_DGRAM, 3200, 64, lambda _, volts: counts(volts, "<i4")),
+            stand_ins.to_port(tcp, socket.SOCK_STREAM, 2000, 40, lambda _, volts: counts(volts, "<f4")),
+        ):
+            stack.enter_context(device)
+        check_sources(readings(concentrated(processes, pmu, sources), dict.fromkeys(sources, is_valid)))
+
+
+@pytest.mark.unhurried
+def test_a_sound_card_and_recordings_reach_the_concentrator(processes, tmp_path):
+    volts = three_phases(np.arange(4000) / 4000, FREQUENCY)
+    (tmp_path / "a.cff").write_bytes(cff(*comtrade_files(100 * volts, [(4000, 4000)]), "BINARY"))
+    frames = ((10**18 + n * 250_000 + 10**6, sv_frame([(n, volts[:, n])])) for n in range(4000))
+    (tmp_path / "a.pcap").write_bytes(timed_pcap(frames))
+    sources = {
+        "sound": f"kind='sound', device='standin', inputs=3, sample_rate=24000, {WIRING % (200, 200, 200)}",
+        "recording": "kind='recording', file='a.cff', values='secondary'",
+        "capture": "kind='sv', file='a.pcap', channels=['Va', 'Vb', 'Vc']",
+    }
+    try:
+        import sounddevice  # noqa: F401
+    except (ImportError, OSError):
+        assert not os.environ.get("CI"), "PortAudio is not installed"
+        del sources["sound"]
+    with stand_ins.sound_card(tmp_path):
+        pmu = start(processes, sources, env=os.environ | {"HOME": str(tmp_path)})
+        url = concentrated(processes, pmu, sources)
+        # The first reports of a sound card are timed by only a few arrivals.
+        readings(url, dict.fromkeys(sources, is_valid), 100)
+        check_sources(readings(url, dict.fromkeys(sources, is_valid)))
 
 
 @pytest.mark.unhurried
