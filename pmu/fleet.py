@@ -18,7 +18,6 @@ from protocol.c37118.config_frames import NAME_SIZE
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport import fanout, sockets
-from protocol.transport.address import describe_ids
 from protocol.transport.served import Server
 from protocol.transport.server import serve
 from protocol.transport.tasks import background
@@ -97,8 +96,8 @@ async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list
             served = {pmu.id: streams[pmu.id] for pmu in mine}
             servers.append(await stack.enter_async_context(serve(address, served, shared=worker.workers > 1)))
             if not worker.number:
-                ids = describe_ids([pmu.id for pmu in pmus])
-                log.info("%s/%.200s: serving %s", servers[-1].address.endpoint, ids, plural(len(pmus), "PMU"))
+                ids = [pmu.id for pmu in pmus]
+                log.info("%.300s: serving %s", servers[-1].address.of(*ids), plural(len(pmus), "PMU"))
         for pmu in fleet.pmus:
             if len(pmu.station.encode()) > NAME_SIZE and not worker.number:
                 log.info(

@@ -89,7 +89,7 @@ class Replay:
                 for idcode, stream in streams.items():
                     takes = stream.captured.takes
                     size, rate = plural(len(takes), "data frame"), describe_rate(takes[0].setup.config.rate)
-                    log.info("%s: serving %s at %s", f"{server.address.endpoint}/{idcode}", size, rate)
+                    log.info("%s: serving %s at %s", server.address.of(idcode), size, rate)
             yield
 
     async def play(self) -> None:

@@ -201,7 +201,7 @@ async def test_the_probe_names_the_likely_cause():
             (f"tcp://127.0.0.1:{free_port()}/1", 1, ["refused"]),
             (f"udp://127.0.0.1:{free_port()}/1", 1, ["refused"]),
             (f"tcp://127.0.0.1:{idle.port}/2", 1, ["wrong IDCODE"]),
-            (idle.url, 1, ["no data: it sent its configuration"]),
+            (idle.url, 1, ["no data: it sent its configuration", "add ?data=udp://"]),
             (unconfigured.url, 1, ["no configuration"]),
             (newer.url, 1, ["2024", "unsupported"]),
             (deviating.url, 0, ["implausible frequency", "deviation"]),

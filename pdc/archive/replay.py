@@ -18,7 +18,7 @@ from protocol.c37118.frames import MAX_FRAME_SIZE
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slots, on_grid, slot_at, slot_stamp, slot_time
 from protocol.log import log
 from protocol.text import plural
-from protocol.transport.address import Address, describe_ids
+from protocol.transport.address import Address
 from protocol.transport.server import serve
 from protocol.transport.stream import Stream
 from protocol.transport.tasks import background, whole_ticks
@@ -50,7 +50,7 @@ class Replay:
                 server = await stack.enter_async_context(serve(address, self._streams))
                 assert self._config
                 contents = f"{plural(len(self._config.pmus), 'PMU')} at {describe_rate(self._config.rate)}"
-                log.info("%s: serving %s", f"{server.address.endpoint}/{describe_ids(list(self._streams))}", contents)
+                log.info("%s: serving %s", server.address.of(*self._streams), contents)
             yield
 
     async def play(self) -> None:

@@ -11,10 +11,10 @@ from typing import Any
 import aiomqtt
 
 from protocol.formats.secrets import Login
-from protocol.transport import sockets
 from protocol.transport.address import Address
 from protocol.transport.backoff import Backoff
 from protocol.transport.tasks import stop_if_cancelled
+from protocol.transport.tls import distrust, tls_context
 
 KEEPALIVE = 10
 """Seconds. A broker publishes the last will of a silent client after one and a half of them."""
@@ -89,7 +89,7 @@ async def stay_connected(
     will: aiomqtt.Will | None = None,
 ) -> None:
     assert address.broker
-    tls, backoff = sockets.tls_context(address, server=False), Backoff()
+    tls, backoff = tls_context(address, server=False), Backoff()
     loop = asyncio.get_running_loop()
     while True:
         connection = Connection(
@@ -128,7 +128,7 @@ def _explain(error: BaseException, address: Address) -> str:
     if isinstance(error, aiomqtt.MqttCodeError) and getattr(error.rc, "value", None) in _BAD_LOGIN:
         return "the broker refused the login; give ?credentials=FILE, or set PHASORNET_MQTT_USERNAME and _PASSWORD"
     if "CERTIFICATE_VERIFY_FAILED" in text:
-        return f"its certificate is not trusted; give its issuer with ?ca=FILE ({text})"
+        return distrust(text.rpartition("failed: ")[2].partition(" (")[0])
     if "refused" in text.lower():
         return "refused: no broker listens on that port"
     other = "mqtt" if address.scheme == "mqtts" else "mqtts"

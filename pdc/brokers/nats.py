@@ -17,10 +17,10 @@ from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 
 from protocol.errors import NetworkError, describe
 from protocol.formats.secrets import Login
-from protocol.transport import sockets
 from protocol.transport.address import Address, host_and_port
 from protocol.transport.backoff import Backoff
 from protocol.transport.tasks import first_of, stop_if_cancelled
+from protocol.transport.tls import distrust, tls_context
 
 FORMAT = "1"
 FORMAT_HEADER, CONFIG_HEADER, HELD_HEADER = "Phasornet-Format", "Phasornet-Config", "Phasornet-Held"
@@ -47,7 +47,7 @@ async def stay_connected(
     """The library's own reconnection would hide a lost message, so each connection starts afresh."""
     assert address.broker
     servers = [(address.host, address.port), *address.broker.others]
-    tls, backoff, loop = sockets.tls_context(address, server=False), Backoff(), asyncio.get_running_loop()
+    tls, backoff, loop = tls_context(address, server=False), Backoff(), asyncio.get_running_loop()
     for turn, server in enumerate(cycle(servers), 1):
         started = loop.time()
         try:
@@ -106,7 +106,7 @@ def _explain(error: BaseException) -> str:
     if isinstance(error, ConnectionRefusedError):
         return "refused: no NATS server listens on that port"
     if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted: {error.verify_message}; give its issuer with ?ca=FILE"
+        return distrust(error.verify_message)
     if isinstance(error, errors.SecureConnWantedError):
         return "the server does not offer TLS"
     if "authorization" in text.lower():

@@ -70,7 +70,7 @@ class Ports:
             for address, server in zip(output.settings.ports, self.servers_of(output), strict=True):
                 if _port_of(address) in opened:
                     ids = () if output.settings.forward else (output.settings.first_idcode,)
-                    log.info("%s: serving", replace(server.address, ids=ids))
+                    log.info("%s: serving", server.address.of(*ids))
         self.refresh()
 
     def refresh(self) -> None:

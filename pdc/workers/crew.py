@@ -26,6 +26,7 @@ from protocol.formats.secrets import Login, read_login
 from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address
+from protocol.transport.tls import tls_context
 
 MONITOR, ARCHIVE = "the monitor", "the archive"
 _PUBLISHERS = {"mqtt": "pdc.workers.mqtt", "mqtts": "pdc.workers.mqtt", "nats": "pdc.workers.nats"}
@@ -187,5 +188,5 @@ def _login(address: Address) -> Login:
     assert address.broker
     if address.scheme == "nats":
         require("nats", "nats", "nats://")
-    sockets.tls_context(address, server=False)
+    tls_context(address, server=False)
     return read_login(address.broker.credentials, address.scheme[:4].upper())

@@ -94,9 +94,13 @@ class Address:
         """Whether its streams turn up by themselves, in place of being dialled one by one."""
         return self.listens or self.broker is not None
 
+    def of(self, *ids: int) -> "Address":
+        """The address of those streams here."""
+        return replace(self, ids=ids)
+
     def each(self) -> list["Address"]:
         """A source address as its separate connections."""
-        return [self] if self.is_open else [replace(self, ids=(idcode,)) for idcode in self.ids]
+        return [self] if self.is_open else [self.of(idcode) for idcode in self.ids]
 
     def allows(self, host: str) -> bool:
         """Whether a peer is on the allow-list. With no list, everyone is."""
@@ -117,6 +121,13 @@ def is_loopback(host: str) -> bool:
         return ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def _is_group(host: str) -> bool:
+    try:
+        return ip_address(host).is_multicast
+    except ValueError:
+        return False
 
 
 def describe_ids(ids: tuple[int, ...] | list[int]) -> str:
@@ -147,6 +158,8 @@ def parse_source(url: str, folder: Path = Path(), brokers: Collection[str] = ())
         return address
     if address.scheme == "serial" and len(address.ids) > 1:
         raise InputError(f"{url}: a serial line carries one stream, so give one id")
+    if _is_group(address.host):
+        raise InputError(f"{url}: a multicast group cannot be dialled; join it with udp-listen://")
     if address.scheme != "serial" and not address.port:
         raise InputError(f"{url}: port 0 cannot be dialled")
     return replace(address, ids=address.ids or (1,))
@@ -157,6 +170,8 @@ def parse_output(url: str, folder: Path = Path(), brokers: Collection[str] = ())
     address = _parse(url, _OUTPUTS | {scheme: _BROKER_OUTPUTS[scheme] for scheme in brokers}, "an output", folder)
     if address.scheme == "tls" and not address.cert:
         raise InputError(f"{url}: a TLS server needs a certificate: add ?cert=FILE&key=FILE")
+    if address.scheme != "udp-push" and _is_group(address.host):
+        raise InputError(f"{url}: send to a multicast group with udp-push://")
     if address.scheme == "udp" and not address.allow and not is_loopback(address.host):
         raise InputError(
             f"{url}: beyond loopback, one forged UDP command could aim a stream at anyone; "
@@ -186,7 +201,8 @@ def _parse(url: str, schemes: dict[str, set[str]], role: str, folder: Path) -> A
         )
     scheme, separator, _ = url.strip().lower().partition("://")
     if not separator:
-        raise InputError(f"{url!r} is not an address: write it as tcp://HOST:{TCP_PORT}/IDCODE")
+        form = f"serial://{url}?id=IDCODE" if url.startswith("/dev/") else f"tcp://HOST:{TCP_PORT}/IDCODE"
+        raise InputError(f"{url!r} is not an address: write it as {form}")
     if scheme not in schemes:
         raise InputError(f"{url}: {scheme}:// is not {role}: choose from {', '.join(schemes)}")
     try:
@@ -197,7 +213,8 @@ def _parse(url: str, schemes: dict[str, set[str]], role: str, folder: Path) -> A
         if scheme == "serial":
             if not parts.netloc + parts.path:
                 raise ValueError("name the device, as in serial:///dev/ttyUSB0?id=7")
-            return Address(scheme, unquote(parts.netloc + parts.path), ids=given.pop("id", ()), **given)
+            device = "/" * (parts.netloc == "dev") + unquote(parts.netloc + parts.path)  # Two slashes will do.
+            return Address(scheme, device, ids=given.pop("id", ()), **given)
         path = unquote(parts.path).strip("/")
         if scheme in BROKER_PORTS:
             return _broker_address(scheme, parts.netloc, path, given)

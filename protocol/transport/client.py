@@ -23,6 +23,7 @@ from protocol.transport.dialler import Dialler
 from protocol.transport.link import Link, Sink
 from protocol.transport.listener import DatagramPort, DialIn, Listener
 from protocol.transport.tasks import background
+from protocol.transport.tls import tls_context
 
 TICK = 0.5
 """Seconds between checks of the links. One timer serves them all."""
@@ -40,7 +41,7 @@ class Client:
         self._hosts: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
         # A range of a thousand streams names the same files a thousand times.
         self._presets = lru_cache(maxsize=1)(_read_configs)
-        self._tls = lru_cache(maxsize=1)(sockets.tls_context)
+        self._tls = lru_cache(maxsize=1)(tls_context)
 
     async def __aenter__(self) -> Self:
         self._reader = TcpReader(self._sink.bulk) if self._sink.bulk else None

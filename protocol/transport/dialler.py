@@ -19,6 +19,7 @@ from protocol.transport.link import FLOODING, NOT_C37118, Link, Sink
 from protocol.transport.listener import DatagramPort
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Writer
+from protocol.transport.tls import distrust
 from protocol.transport.udp import UdpSocket
 
 _OpenLink = Callable[[Writer, str], tuple[Link, Writer]]
@@ -158,7 +159,9 @@ def _explain(error: OSError, address: Address) -> str:
     if isinstance(error, socket.gaierror):
         return f"the host name is unknown: {describe(error)}"
     if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted: {error.verify_message}; give its issuer with ?ca=FILE"
+        return distrust(error.verify_message)
+    if address.scheme == "tls" and isinstance(error, ConnectionAbortedError):
+        return "it accepts the connection, but does not answer TLS; for plain C37.118, use tcp://"
     if address.scheme == "tls" and isinstance(error, ssl.SSLError | ConnectionResetError):
         return f"the TLS handshake failed: {describe(error)}"
     return f"cannot connect: {describe(error)}"

@@ -53,7 +53,7 @@ class Sink:
 
     def faults(self, address: Address, idcode: int | None) -> Faults:
         """Where to count a stream's faults. With no ``idcode``, those of a listening port itself."""
-        return logged_faults(str(address) if idcode is None else f"{address.endpoint}/{idcode}")
+        return logged_faults(str(address) if idcode is None else str(address.of(idcode)))
 
     def opened(self, link: "Link") -> Writer:
         """Where the link's bytes should go. They must reach ``link.process`` in order, or be dealt with."""
@@ -216,12 +216,18 @@ class Link:
             cause = "the baud rate" if self.address.scheme == "serial" else "the port, and whether it needs tls://"
             return f"what it sends is damaged or is not C37.118; check {cause}"
         if self.config is None:
+            remedy = "put the right one after the port, as in /60; a PDC also keeps silent until it has a source"
+            if self.address.scheme == "serial":
+                remedy = f"add ?id=60 or the like; check too that it is at {self.address.baud} baud, 8N1"
             return (
                 "no reply to configuration requests: a device ignores a wrong IDCODE, "
-                f"so check that its stream is {self.idcode}, or put the right one after the port, as in /60; "
-                "a PDC also keeps silent until it has a source"
+                f"so check that its stream is {self.idcode}, or {remedy}"
             )
-        where = "the device's UDP destination and any firewall" if self.address.data else "that its output is enabled"
+        where = "that its output is enabled"
+        if self.address.data:
+            where = "the device's UDP destination and any firewall"
+        elif self.address.scheme in ("tcp", "udp"):
+            where += "; if it sends its data to a UDP port of this machine, add ?data=udp://0.0.0.0:PORT"
         return f"no data: it sent its configuration, but no data frame; check {where}"
 
     def _configured(self, event: ConfigFrame) -> None:

@@ -98,6 +98,8 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self.session:
             self.session.feed(data, self._loop.time())
+        if self.session and self._server.address.scheme == "serial":
+            _check_baud(self._server.address, self.session)
 
     def eof_received(self) -> bool:
         """A client such as netcat closes its sending side after its commands, and goes on reading."""
@@ -171,3 +173,9 @@ class Connection(asyncio.Protocol):
         if self.session:
             session, self.session = self.session, None
             self._server.end(session)
+
+
+def _check_baud(line: Address, session: Session) -> None:
+    """A byte takes ten bits. What the line cannot carry would queue, and come ever later."""
+    if (needed := 10 * session.bytes_per_second) > line.baud:
+        log.warning("%s needs %d baud, but has %d: raise baud, or lower the rate", line.endpoint, needed, line.baud)

@@ -18,6 +18,7 @@ from protocol.transport.session import Session
 from protocol.transport.sockets import Peer
 from protocol.transport.stream import Stream, Writer
 from protocol.transport.tasks import background
+from protocol.transport.tls import tls_context
 from protocol.transport.udp import UdpSocket
 
 _PUSH_CHECK_INTERVAL = 0.25
@@ -58,7 +59,7 @@ def _open_sender(server: Server, destination: Address, stack: AsyncExitStack) ->
 
 async def _listen_tcp(server: Server, stack: AsyncExitStack, shared: bool) -> None:
     address = server.address
-    tls = sockets.tls_context(address, server=True)
+    tls = tls_context(address, server=True)
     data_writer = _open_sender(server, address.data, stack) if address.data else None
     sock = sockets.bind(address, socket.SOCK_STREAM, shared=shared)
     server.address = replace(address, port=sock.getsockname()[1])

@@ -1,4 +1,4 @@
-"""Opening sockets, serial lines and TLS, with errors that say what to do."""
+"""Opening sockets and serial lines, with errors that say what to do."""
 
 import asyncio
 import errno
@@ -12,6 +12,7 @@ from ipaddress import ip_address
 from typing import Any
 
 from protocol.errors import InputError, NetworkError, describe, require
+from protocol.text import listed
 from protocol.transport.address import Address
 
 CONNECT_TIMEOUT = 5.0
@@ -54,6 +55,7 @@ def bind(address: Address, kind: socket.SocketKind, *, shared: bool = False) -> 
             errno.EADDRINUSE: ": stop the program that has it, or choose another port",
             errno.EADDRNOTAVAIL: ": give one of this machine's addresses, or 0.0.0.0 for all",
             errno.EACCES: ": ports below 1024 need privileges",
+            errno.ENODEV: f": name the network with ?interface=NAME; {_interfaces()}",
         }.get(error.errno or 0, "")
         failure = InputError if isinstance(error, socket.gaierror) else NetworkError
         raise failure(f"cannot listen on {address.endpoint}: {describe(error)}{advice}") from None
@@ -75,11 +77,22 @@ def sender(address: Address, interface: str | None = None, ttl: int = 1) -> tupl
         else:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
             if interface:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, socket.if_nametoindex(interface))
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, _index(interface))
     except OSError:
         sock.close()
         raise
     return sock, peer
+
+
+def _interfaces() -> str:
+    return f"this machine has {listed(name for _, name in socket.if_nameindex())}"
+
+
+def _index(interface: str) -> int:
+    try:
+        return socket.if_nametoindex(interface)
+    except OSError:
+        raise OSError(f"there is no interface {interface!r}; {_interfaces()}") from None
 
 
 def _membership(group: str, interface: str) -> bytes:
@@ -87,40 +100,17 @@ def _membership(group: str, interface: str) -> bytes:
     try:
         return socket.inet_aton(group) + socket.inet_pton(socket.AF_INET, interface) + struct.pack("i", 0)
     except OSError:
-        return socket.inet_aton(group) + bytes(4) + struct.pack("i", socket.if_nametoindex(interface))
+        return socket.inet_aton(group) + bytes(4) + struct.pack("i", _index(interface))
 
 
 def _join(sock: socket.socket, group: Peer, interface: str | None) -> Peer:
     if sock.family is socket.AF_INET:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, _membership(group[0], interface or "0.0.0.0"))
         return group
-    index = socket.if_nametoindex(interface) if interface else group[3]
+    index = _index(interface) if interface else group[3]
     request = socket.inet_pton(socket.AF_INET6, group[0]) + struct.pack("I", index)
     sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
     return (*group[:3], index)
-
-
-def tls_context(address: Address, *, server: bool) -> ssl.SSLContext | None:
-    """``ca`` is whom to trust. Given to a server, it makes client certificates compulsory."""
-    if address.scheme not in ("tls", "mqtts") and not (address.ca or address.cert):
-        return None
-    try:
-        for path in filter(None, (address.ca, address.cert, address.key)):
-            path.open("rb").close()
-        purpose = ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH
-        context = ssl.create_default_context(purpose, cafile=address.ca)
-        if server and address.ca:
-            context.verify_mode = ssl.CERT_REQUIRED
-        if address.cert:
-            context.load_cert_chain(address.cert, address.key, password="")
-    except ssl.SSLError as error:
-        raise InputError(
-            f"{address}: ca, cert and key should be PEM files, the key unencrypted and the certificate's own: "
-            f"{describe(error)}"
-        ) from None
-    except OSError as error:
-        raise InputError(f"{address}: cannot read {error.filename}: {describe(error)}") from None
-    return context
 
 
 @cache
@@ -142,10 +132,25 @@ async def connect(address: Address, protocol: asyncio.Protocol, tls: ssl.SSLCont
     loop = asyncio.get_running_loop()
     async with asyncio.timeout(CONNECT_TIMEOUT):
         if address.scheme != "serial":
-            return (await loop.create_connection(lambda: protocol, address.host, address.port, ssl=tls))[0]
+            # The handshake gives up first, so that a peer with no TLS is not taken for a host that is down.
+            patience = 0.8 * CONNECT_TIMEOUT if tls else None
+            dialling = loop.create_connection(
+                lambda: protocol, address.host, address.port, ssl=tls, ssl_handshake_timeout=patience
+            )
+            return (await dialling)[0]
         opening = serial_library().create_serial_connection(loop, lambda: protocol, address.host, baudrate=address.baud)
         try:
             line: asyncio.Transport = (await opening)[0]
         except ValueError as error:  # pyserial's word for a baud rate that the line cannot do
             raise OSError(str(error)) from None
+        except OSError as error:
+            raise OSError(_explain_serial(error)) from None
         return line
+
+
+def _explain_serial(error: OSError) -> str:
+    if error.errno == errno.ENOENT:
+        return "there is no such device; is it plugged in? `python -m serial.tools.list_ports` lists them"
+    if error.errno == errno.EACCES:
+        return "permission denied: add this user to the device's group, which is usually dialout"
+    return "it is not a serial line" if "ioctl" in str(error) else describe(error)

@@ -10,6 +10,7 @@ import pytest
 
 from pmu.fleet import running
 from pmu.settings import load_fleet
+from protocol import NetworkError
 from protocol.transport import sockets
 from tests.kit import wire
 from tests.kit.brokers import certificates
@@ -128,6 +129,29 @@ async def test_tls_keeps_out_strangers_both_ways(net, tls, request):
     writer.write(wire.command(1, wire.SEND_CFG2))
     assert wire.parse_cfg2(await read_frame(reader)).pmus[0].station == "PMU 1"
     writer.close()
+
+
+async def test_a_mistaken_tls_address_is_explained(net, tls, request, monkeypatch):
+    monkeypatch.setattr(sockets, "CONNECT_TIMEOUT", 2.0)
+    server, trusting = addresses("tls", net, request)
+    _, plain = await net.enter_async_context(running(load_fleet(serve=[server, "tcp://127.0.0.1:0"])))
+    await net.start(trusting.replace("127.0.0.1", "localhost"), f"tls://127.0.0.1:{plain.address.port}/1")
+    await until(lambda: "dial the name that it was made for" in str(net.source(0)["reason"]))
+    await until(lambda: "for plain C37.118, use tcp://" in str(net.source(1)["reason"]))
+
+
+async def test_a_mistaken_serial_address_is_explained(net, request, caplog):
+    near, far = null_modem(net)
+    await net.enter_async_context(running(load_fleet(serve=[f"serial://{near}?baud=9600"])))
+    await net.start(f"serial://{far}?baud=9600", f"serial://{net.path}.absent", "serial:///dev/null")
+    await until(lambda: "needs 54000 baud, but has 9600" in caplog.text)  # 60 frames of 90 bytes, each of 10 bits
+    await until(lambda: "no such device" in str(net.source(1)["reason"]))
+    await until(lambda: "not a serial line" in str(net.source(2)["reason"]))
+
+
+async def test_an_unknown_interface_is_answered_with_the_known_ones(net):
+    with pytest.raises(NetworkError, match=r"no interface 'eth99'; this machine has .*\blo\b"):
+        await net.start(f"udp-listen://{GROUP}:{free_port()}?interface=eth99")
 
 
 async def test_a_udp_client_that_vanishes_is_forgotten_and_the_other_goes_on(net):

@@ -12,6 +12,7 @@ from protocol.transport.address import parse_endpoint, parse_output, parse_sourc
         ("udp://[::1]", ("udp", "::1", 4713, (1,))),
         ("udp-listen://239.1.2.3:4713", ("udp-listen", "239.1.2.3", 4713, ())),
         ("serial:///dev/ttyUSB0?baud=9600&id=7", ("serial", "/dev/ttyUSB0", 0, (7,))),
+        ("serial://dev/ttyUSB0", ("serial", "/dev/ttyUSB0", 0, (1,))),
     ],
 )
 def test_sources(url, parts):
@@ -35,6 +36,9 @@ def test_an_allow_list():
     ("parse", "url", "cause"),
     [
         (parse_source, "127.0.0.1:4712", "write it as tcp://HOST:4712/IDCODE"),
+        (parse_source, "/dev/ttyS0", r"write it as serial:///dev/ttyS0\?id="),
+        (parse_source, "udp://239.1.2.3", "join it with udp-listen://"),
+        (parse_output, "udp://239.1.2.3", "with udp-push://"),
         (parse_source, "udp-push://a", "not a source: choose from tcp,"),
         (parse_source, "tcp://:4712/1", "host is missing"),
         (parse_source, "tcp://a..b/1", "not a host name"),
