@@ -52,8 +52,10 @@ class Choice:
                     raise InputError(str(error)) from None
             else:
                 self._stations.append(item)
-        given = [channels] if isinstance(channels, str) else channels
-        self._channels = None if given is None else [name for each in given for name in each.split(",")]
+        self._lists = [channels] if isinstance(channels, str) else [] if channels is None else list(channels)
+        # A comma parts a list, unless it is in a channel's own name.
+        patterns = dict.fromkeys(pattern for each in self._lists for pattern in (each, *_parts(each)))
+        self._channels = None if channels is None else list(patterns)
         if max(len(self._stations), len(self._channels or ())) > MAX_PATTERNS:
             raise InputError(f"there are over {MAX_PATTERNS:,} names or patterns, which is the limit")
 
@@ -79,8 +81,12 @@ class Choice:
         if lost or not chosen:
             asked = repr(lost[0]) if lost else "with such an id"
             return f"there is no PMU {asked} among {_listed(f'{pmu.idcode} {pmu.station!r}' for pmu in pmus)}"
-        for pattern in self._channels or ():
-            if not any(selects([pattern], pmu, name) for pmu in chosen for name in pmu.channel_names):
+
+        def is_lost(pattern: str) -> bool:
+            return not any(selects([pattern], pmu, name) for pmu in chosen for name in pmu.channel_names)
+
+        for pattern in (part for each in filter(is_lost, self._lists) for part in _parts(each)):
+            if is_lost(pattern):
                 names = _listed(repr(name) for pmu in chosen for name in pmu.channel_names if name)
                 return f"there is no channel {pattern!r} among {names}"
         return ""
@@ -98,6 +104,10 @@ class Choice:
             analogs=tuple(analog for analog in pmu.analogs if wanted(analog.name)),
             digitals=tuple(word for word in pmu.digitals if wanted(*word.names)),
         )
+
+
+def _parts(patterns: str) -> list[str]:
+    return [part for part in patterns.split(",") if part.strip()] or [patterns]
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -12,6 +12,7 @@ from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame
 from protocol.errors import InputError
 from protocol.formats.capture import Capture
+from protocol.formats.destination import check_writable
 from protocol.formats.styles import FrameStyle, choose
 from protocol.log import log
 
@@ -21,8 +22,8 @@ _MAX_CONFIGS = 65536  # that a choice is checked against
 
 def print_capture(path: Path, choice: Choice, style: FrameStyle | None, output: Path | None) -> None:
     style = choose(FrameStyle, style, output)
-    if output and output.exists() and path.exists() and output.samefile(path):
-        raise InputError(f"{output} is the capture itself")
+    if output:
+        check_writable(output, [path])
     capture = Capture(path)
     chosen, configs = Reshaper(choice.of), dict[StreamConfig, None]()
     note = PerConfig(configs.setdefault)
@@ -45,10 +46,10 @@ def print_capture(path: Path, choice: Choice, style: FrameStyle | None, output: 
                     declare(chosen.config(event.config))
         for batch in chain([first], batches):
             writer.write(batch)
-    if configs and (unmatched := choice.unmatched(configs)):
-        raise InputError(f"{path}: {unmatched}")
     for problem in capture.problems():
         log.warning("%s", f"{path}: skipped {problem}")
+    if configs and (unmatched := choice.unmatched(configs)):
+        raise InputError(f"{path}: {unmatched}")
 
 
 def _batches(capture: Capture) -> Iterator[Batch]:

@@ -108,7 +108,7 @@ def status_tables(report: Report) -> Iterator[RenderableType]:
     notes = [(source["url"], _notes(source)) for source in sources] + [
         (port["url"], _port_notes(port)) for port in report["ports"]
     ]
-    if flat := [source["id"] for source in sources if source["flat_lined"]]:
+    if flat := sorted({source["id"] for source in sources if source["flat_lined"]}):
         cause = "a stuck input, or a virtual PMU with no noise"
         notes.append((f"IDCODE {describe_ids(flat)}", [f"flat lined, which is {cause}"]))
     notes += [(output["url"], output.get("problems", [])) for output in report["outputs"]]

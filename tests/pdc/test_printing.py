@@ -137,7 +137,7 @@ def test_the_live_table_blanks_a_stream_that_has_stopped(monkeypatch):
     [
         (None, "out.xlsx", "name the file .txt, .jsonl"),
         (FrameStyle.CSV, "out.jsonl", "does not agree"),
-        (FrameStyle.CSV, "in.bin", "the capture itself"),
+        (FrameStyle.CSV, "in.bin", "the input itself"),
         (None, "no/out.csv", "cannot write"),
     ],
 )
