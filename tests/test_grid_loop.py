@@ -47,7 +47,8 @@ def test_over_real_sockets_the_pdc_reports_the_models_dominant_mode(processes, e
         assert time.time() < first_fault + 120, report
         time.sleep(0.25)
     assert_same_mode(report["modes"][0], json.loads(eigenvalues.read_text())["modes"][0])
-    start, end = (datetime.fromisoformat(report["ringdown"][key]).timestamp() for key in ("start", "end"))
+    start, end = report["ringdown"]["start"], report["ringdown"]["end"]
+    assert [datetime.fromisoformat(each["time"]).timestamp() for each in (report["ringdown"], report)] == [start, end]
     assert end - start < 23  # The window opens within 2 s of the fault.
     assert report["alarms"] == []
 

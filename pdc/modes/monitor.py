@@ -129,8 +129,9 @@ class Monitor:
         time = outcome.tick * (SECOND // RATE)
         analysis, disturbed = outcome.analysis, outcome.tick - self._excited < _FOLLOW
         if analysis and (outcome.kind == "ambient" or (analysis[0].confident and (disturbed or outcome.findings))):
-            start, end = iso_times(time + np.rint(np.array([analysis.start, analysis.end]) * SECOND).astype(np.int64))
-            self._results[outcome.kind] = outcome.tick, analysis.record() | {"start": start, "end": end}
+            start, end = (round(time / SECOND + each, 6) for each in (analysis.start, analysis.end))
+            window = {"start": start, "end": end, "time": _utc(start)}
+            self._results[outcome.kind] = outcome.tick, analysis.record() | window
         elif outcome.kind == "ambient" and analysis is not None:
             self._results.pop("ambient", None)
         alarms = [alarm for finding in outcome.findings if (alarm := self._found(finding, outcome, time))]
@@ -150,7 +151,7 @@ class Monitor:
         return {
             "modes": best.get("modes", []),
             "kind": best.get("kind"),
-            "time": best.get("end"),
+            "time": _utc(best["end"]) if best else None,
             "state": "waiting" if not self._history.keys else "disturbed" if now - self._excited < _LOOK else "quiet",
             "pmus": len(self._history.keys),
             "damping_limit": self._settings.damping_limit,
@@ -216,3 +217,7 @@ def _swing(values: np.ndarray) -> np.ndarray:
     values, time = ((np.nan_to_num(a) - np.nansum(a, axis=0) / np.maximum(count, 1)) * known for a in (values, time))
     energy = (values**2).sum(axis=0) - (values * time).sum(axis=0) ** 2 / np.maximum((time**2).sum(axis=0), 1)
     return np.where(2 * count > len(values), np.sqrt(2 * np.maximum(energy, 0) / np.maximum(count, 1)), np.nan)
+
+
+def _utc(seconds: float) -> str:
+    return iso_times(np.array([round(seconds * 1e6) * 1000]))[0]
