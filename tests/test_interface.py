@@ -13,6 +13,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
+import numpy as np
 import pytest
 from pydantic import BaseModel
 from typer.main import get_command
@@ -179,6 +180,29 @@ def test_the_routes_topics_and_their_keys_are_as_recorded(processes, tmp_path):
 
     reports = shapes("probe", json.loads(run("pdc", "probe", source, "--duration", 0.2, "--format", "json").out))
     compare("reports", reports)
+
+
+def test_the_keys_of_the_reports_on_files_are_as_recorded(tmp_path):
+    seconds = np.arange(9600) / 4800
+    volts = 170 * np.cos(2 * np.pi * 60 * seconds) * np.where(abs(seconds - 1) < 0.1, 0.5, 1)
+    np.savetxt(dip := tmp_path / "dip.csv", np.c_[seconds, volts], delimiter=",", header="time,VA", comments="")
+    fault = "--event", "fault bus=8 at=1 duration=0.05"
+    lines = {
+        "grid": ["pmu", "grid", "kundur"],
+        "grid --refine": ["pmu", "grid", "kundur", "--refine", 0.6],
+        "grid --event": ["pmu", "grid", "kundur", *fault, "--output", tmp_path / "run.csv"],
+        "modes": ["pdc", "modes", tmp_path / "run.csv"],
+        "quality": ["pmu", "quality", dip],
+        "comply": ["pmu", "comply", "--test", "angle"],
+        "compare": ["pmu", "compare", "A", "--estimator", "dft"],
+        "compare FILE": ["pmu", "compare", dip, "--estimator", "dft"],
+        "compare --list": ["pmu", "compare", "--list"],
+    }
+    found = {}
+    for name, line in lines.items():
+        found |= shapes(name, json.loads(run(*line, "--format", "json").out))
+    del found["quality.channels.labels"]  # Its keys are whichever labels occur.
+    compare("file-reports", found)
 
 
 if __name__ == "__main__":
