@@ -21,6 +21,7 @@ BENCHMARKS = {
     "udp": concentrator.udp,
     "sizes": concentrator.sizes,
     "subscribers": concentrator.subscribers,
+    "pauses": concentrator.pauses,
     "fleet": fleet.cost,
     "latency": fleet.latency,
     "decode": kernels.decode,
@@ -44,7 +45,8 @@ ON_REQUEST = {
     "quality-acceptance": quality.acceptance,
     "quality-published": quality.published,
 }
-ON_SOCKETS = {"tcp", "udp", "sizes", "subscribers", "fleet", "latency", "soak", "mqtt", "web", "nats", "archive"}
+ON_SOCKETS = {"tcp", "udp", "sizes", "subscribers", "pauses", "fleet", "latency", "soak"}
+ON_SOCKETS |= {"mqtt", "web", "nats", "archive"}
 
 
 def main(names):

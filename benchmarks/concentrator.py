@@ -2,6 +2,7 @@
 
 import json
 import re
+import signal
 import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -195,6 +196,17 @@ def subscribers(figures):
         note = f"({extra:.1f} us a slot for each added subscriber)" * (copies > 1)
         figures.add(f"{copies} subscribed", 100 * run.share, "% core", note=note)
     figures.add("frames lost to subscribers", sum(run.lost for run in runs.values()), at_most=0)
+
+
+def pauses(figures):
+    """1,000 TCP PMUs, while the PDC is stopped 50 times for 0.03 to 0.4 s, as on a machine that is too busy"""
+    with concentrating("tcp", 1000) as (pdc, feeder, subscriber):
+        for seconds in np.linspace(0.03, 0.4, 50):
+            pdc.send_signal(signal.SIGSTOP)
+            time.sleep(seconds)
+            pdc.send_signal(signal.SIGCONT)
+            subscriber.run(0.8)
+        figures.add("frames lost to pauses", subscriber.frames_lost(), at_most=0, note=blame(feeder, subscriber))
 
 
 def blame(feeder, subscriber):
