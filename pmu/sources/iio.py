@@ -130,7 +130,7 @@ class Iio(FreeRunning):
             if Path(self.device).name in (folder.name, _read(folder / "name")):
                 return folder
         others = ", ".join(f"{folder.name} ({_read(folder / 'name')})" for folder in folders)
-        raise OSError("there is no such IIO device" + (f", only {others}" if others else ""))
+        raise OSError("there is no such IIO device" + (f", only {others}" if others else "; is its driver loaded?"))
 
 
 class _Device:

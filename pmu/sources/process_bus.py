@@ -23,6 +23,7 @@ from protocol.errors import InputError
 from protocol.formats.sampled_values import ETHERTYPE
 from protocol.formats.settings import File
 from protocol.transport.fields import Name
+from protocol.transport.sockets import interface_index
 from protocol.transport.udp import SO_RCVBUFFORCE
 
 # From packet(7) and socket(7)
@@ -93,8 +94,8 @@ def _subscribe(interface: str) -> socket.socket:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
         with suppress(PermissionError):
             sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, _BUFFER)
+        request = struct.pack("iHH8x", interface_index(interface), _ALL_MULTICAST, 0)
         sock.bind((interface, ETHERTYPE))
-        request = struct.pack("iHH8x", socket.if_nametoindex(interface), _ALL_MULTICAST, 0)
         sock.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, request)
     except OSError:
         sock.close()

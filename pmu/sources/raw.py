@@ -137,6 +137,8 @@ def _serial(url: Address, stop: Event) -> Iterator[Piece]:
         line = sockets.serial_library().serial.Serial(url.host, url.baud, timeout=0)
     except ValueError as error:
         raise InputError(f"{url.endpoint}: {error}") from None
+    except OSError as error:
+        raise OSError(sockets.explain_serial(error)) from None
     with line:
         yield from reading.stream(line.fileno(), stop)
 

@@ -77,7 +77,7 @@ def sender(address: Address, interface: str | None = None, ttl: int = 1) -> tupl
         else:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
             if interface:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, _index(interface))
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface_index(interface))
     except OSError:
         sock.close()
         raise
@@ -88,7 +88,7 @@ def _interfaces() -> str:
     return f"this machine has {listed(name for _, name in socket.if_nameindex())}"
 
 
-def _index(interface: str) -> int:
+def interface_index(interface: str) -> int:
     try:
         return socket.if_nametoindex(interface)
     except OSError:
@@ -100,14 +100,14 @@ def _membership(group: str, interface: str) -> bytes:
     try:
         return socket.inet_aton(group) + socket.inet_pton(socket.AF_INET, interface) + struct.pack("i", 0)
     except OSError:
-        return socket.inet_aton(group) + bytes(4) + struct.pack("i", _index(interface))
+        return socket.inet_aton(group) + bytes(4) + struct.pack("i", interface_index(interface))
 
 
 def _join(sock: socket.socket, group: Peer, interface: str | None) -> Peer:
     if sock.family is socket.AF_INET:
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, _membership(group[0], interface or "0.0.0.0"))
         return group
-    index = _index(interface) if interface else group[3]
+    index = interface_index(interface) if interface else group[3]
     request = socket.inet_pton(socket.AF_INET6, group[0]) + struct.pack("I", index)
     sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
     return (*group[:3], index)
@@ -144,11 +144,11 @@ async def connect(address: Address, protocol: asyncio.Protocol, tls: ssl.SSLCont
         except ValueError as error:  # pyserial's word for a baud rate that the line cannot do
             raise OSError(str(error)) from None
         except OSError as error:
-            raise OSError(_explain_serial(error)) from None
+            raise OSError(explain_serial(error)) from None
         return line
 
 
-def _explain_serial(error: OSError) -> str:
+def explain_serial(error: OSError) -> str:
     if error.errno == errno.ENOENT:
         return "there is no such device; is it plugged in? `python -m serial.tools.list_ports` lists them"
     if error.errno == errno.EACCES:
