@@ -52,11 +52,8 @@ class Choice:
                     raise InputError(str(error)) from None
             else:
                 self._stations.append(item)
-        self._lists = [channels] if isinstance(channels, str) else [] if channels is None else list(channels)
-        # A comma parts a list, unless it is in a channel's own name.
-        patterns = dict.fromkeys(pattern for each in self._lists for pattern in (each, *_parts(each)))
-        self._channels = None if channels is None else list(patterns)
-        if max(len(self._stations), len(self._channels or ())) > MAX_PATTERNS:
+        self._channels = None if channels is None else [channels] if isinstance(channels, str) else list(channels)
+        if max(len(self._stations), len(self._patterns([]))) > MAX_PATTERNS:
             raise InputError(f"there are over {MAX_PATTERNS:,} names or patterns, which is the limit")
 
     @property
@@ -81,12 +78,8 @@ class Choice:
         if lost or not chosen:
             asked = repr(lost[0]) if lost else "with such an id"
             return f"there is no PMU {asked} among {_listed(f'{pmu.idcode} {pmu.station!r}' for pmu in pmus)}"
-
-        def is_lost(pattern: str) -> bool:
-            return not any(selects([pattern], pmu, name) for pmu in chosen for name in pmu.channel_names)
-
-        for pattern in (part for each in filter(is_lost, self._lists) for part in _parts(each)):
-            if is_lost(pattern):
+        for pattern in self._patterns(chosen):
+            if not _is_among(pattern, chosen):
                 names = _listed(repr(name) for pmu in chosen for name in pmu.channel_names if name)
                 return f"there is no channel {pattern!r} among {names}"
         return ""
@@ -94,9 +87,10 @@ class Choice:
     def channels_of(self, pmu: PmuConfig) -> PmuConfig:
         if self._channels is None:
             return pmu
+        patterns = self._patterns([pmu])
 
         def wanted(*names: str) -> bool:
-            return any(selects(self._channels, pmu, name) for name in names)
+            return any(selects(patterns, pmu, name) for name in names)
 
         return replace(
             pmu,
@@ -105,9 +99,17 @@ class Choice:
             digitals=tuple(word for word in pmu.digitals if wanted(*word.names)),
         )
 
+    def _patterns(self, pmus: Sequence[PmuConfig]) -> list[str]:
+        """A comma parts a list, unless it is in the name of a channel of these PMUs."""
+        patterns = []
+        for each in self._channels or ():
+            parts = [part for part in each.split(",") if part.strip()]
+            patterns += parts if "," in each and parts and not _is_among(each, pmus) else [each]
+        return patterns
 
-def _parts(patterns: str) -> list[str]:
-    return [part for part in patterns.split(",") if part.strip()] or [patterns]
+
+def _is_among(pattern: str, pmus: Sequence[PmuConfig]) -> bool:
+    return any(selects([pattern], pmu, name) for pmu in pmus for name in pmu.channel_names)
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -104,7 +104,7 @@ def test_a_choice_takes_ids_ranges_stations_and_patterns():
 
 @pytest.mark.parametrize(("given", "names"), [("VA, IA,", ["VA", "IA"]), ("Bus 1, north", ["Bus 1, north"])])
 def test_a_comma_parts_channels_unless_it_is_in_a_name(given, names):
-    config, choice = stream(1, names=("VA", "Bus 1, north", "", "IA")), Choice(channels=given)
+    config, choice = stream(1, names=("VA", "Bus 1, north", "Bus 1", "", "IA")), Choice(channels=given)
     assert [phasor.name for phasor in choice.of(config).pmus[0].phasors] == names
     assert not choice.unmatched([config])
     assert "no channel 'VX'" in Choice(channels="VA,VX").unmatched([config])
