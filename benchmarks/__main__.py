@@ -45,8 +45,20 @@ ON_REQUEST = {
     "quality-acceptance": quality.acceptance,
     "quality-published": quality.published,
 }
-ON_SOCKETS = {"tcp", "udp", "sizes", "subscribers", "pauses", "fleet", "latency", "soak"}
-ON_SOCKETS |= {"mqtt", "web", "nats", "archive"}
+ON_SOCKETS = {
+    "tcp",
+    "udp",
+    "sizes",
+    "subscribers",
+    "pauses",
+    "fleet",
+    "latency",
+    "soak",
+    "mqtt",
+    "web",
+    "nats",
+    "archive",
+}
 
 
 def main(names):

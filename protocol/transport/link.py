@@ -53,7 +53,7 @@ class Sink:
 
     def faults(self, address: Address, idcode: int | None) -> Faults:
         """Where to count a stream's faults. With no ``idcode``, those of a listening port itself."""
-        return logged_faults(str(address) if idcode is None else str(address.of(idcode)))
+        return logged_faults(str(address if idcode is None else address.of(idcode)))
 
     def opened(self, link: "Link") -> Writer:
         """Where the link's bytes should go. They must reach ``link.process`` in order, or be dealt with."""

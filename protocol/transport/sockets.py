@@ -55,8 +55,9 @@ def bind(address: Address, kind: socket.SocketKind, *, shared: bool = False) -> 
             errno.EADDRINUSE: ": stop the program that has it, or choose another port",
             errno.EADDRNOTAVAIL: ": give one of this machine's addresses, or 0.0.0.0 for all",
             errno.EACCES: ": ports below 1024 need privileges",
-            errno.ENODEV: f": name the network with ?interface=NAME; {_interfaces()}",
         }.get(error.errno or 0, "")
+        if error.errno == errno.ENODEV:
+            advice = f": name the network with ?interface=NAME; {_interfaces()}"
         failure = InputError if isinstance(error, socket.gaierror) else NetworkError
         raise failure(f"cannot listen on {address.endpoint}: {describe(error)}{advice}") from None
     sock.setblocking(False)
