@@ -39,6 +39,8 @@ class Entry(NamedTuple):
     origin: str
     config: StreamConfig
     frame: bytes | memoryview
+    qualities: bytes = b""
+    """A time-quality byte for each PMU of the stream, or none if all have the frame's own."""
 
     @property
     def time(self) -> int:
@@ -89,7 +91,7 @@ class JournalWriter:
     def _record(self, entries: list[Entry], positions: dict[str, int]) -> bytes:
         blocks: dict[int, tuple[_Run, int, list[bytes | memoryview]]] = {}
         for entry in entries:
-            origin, config, frame = entry
+            origin, config, frame, _ = entry
             time, lane = entry.time, (origin, config.rate, config.idcode)
             run = self._runs.get(lane)
             if (
