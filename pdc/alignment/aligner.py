@@ -77,7 +77,7 @@ class Aligner:
         self._rate = self._stride = 1
         self._first = self._next = NEVER
         self._ahead = NEVER  # the highest slot that a fast clock has sent
-        self._running = False
+        self._running = self._mixed = False
         self._marks: deque[_Mark] = deque()
         self._past: dict[str, Counter[int]] = {"missing": Counter(), "late": Counter()}
         self._view = View(np.zeros(0, MEMBER), np.zeros(0, np.int64), Layout.of([]), np.zeros(0, EXTRA))
@@ -97,7 +97,7 @@ class Aligner:
         self._rate = frames
 
         rows: list[tuple[int, ...]] = []
-        extras: list[tuple[int, int]] = []
+        extras: list[tuple[int, int, int]] = []
         lag = 0
         positions = np.full(len(self._store.sources), -1)
         for member in members:
@@ -116,7 +116,7 @@ class Aligner:
                 )
             )
             thinned = MODIFIED if is_faster(member.config.rate, rate) else 0
-            extras += [(stat | thinned, hertz) for stat, hertz in zip(member.stat, member.hertz, strict=True)]
+            extras += [(stat | thinned, hertz, -1) for stat, hertz in zip(member.stat, member.hertz, strict=True)]
             # A blend needs frames from after its slot, and the wait allows for them.
             ahead = {PICK: 0, INTERPOLATE: SECOND // own_rate, FILTER: FILTER_REACH * SECOND // frames}
             lag = max(lag, ahead[method])
@@ -126,6 +126,11 @@ class Aligner:
         self.values: Values = self._scratch.rows(slice(1))
         """The slot last released."""
         self._wait = round(self.policy.wait * SECOND) + lag
+
+    @property
+    def qualities(self) -> Integers | None:
+        """Each PMU's time quality in the slot last released (-1 if absent), or None if all have the slot's own."""
+        return self._view.extras["quality"] if self._mixed else None
 
     def counts(self, name: str) -> Counter[int]:
         """``missing`` or ``late``, by source index."""
@@ -180,7 +185,7 @@ class Aligner:
                 self.deadline = self._deadline(slot)
                 if now < self.deadline:
                     return
-            quality, missing = gather.gather(view, memory, slot, self._rate, self._scratch)
+            quality, self._mixed, missing = gather.gather(view, memory, slot, self._rate, self._scratch)
             self._next += 1
             self.released += 1
             self.incomplete += missing > 0

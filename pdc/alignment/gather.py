@@ -21,8 +21,8 @@ _CUTOFF = 0.3
 _SPREADING = UNSYNCHRONISED | TRIGGER  # STAT bits that a blend takes from any of its frames
 
 MEMBER = integer_record("source", "generation", "rate", "method", "first_pmu", "pmus", "missing", "late")
-EXTRA = integer_record("stat", "hertz")
-"""Per PMU: the STAT bits to set, and what to add to its frequency."""
+EXTRA = integer_record("stat", "hertz", "quality")
+"""Per PMU: the STAT bits to set, what to add to its frequency, and its time quality in the last slot (-1 if absent)."""
 
 
 class View(NamedTuple):
@@ -77,9 +77,13 @@ def count(members: Table, memory: Memory, slot: int, rate: int) -> tuple[int, in
 
 
 @kernel
-def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> tuple[int, int]:
-    """Fill row 0 of ``values``; rows 1 and 2 are scratch. Returns the worst time quality, and how many were missing."""
+def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> tuple[int, bool, int]:
+    """Fill row 0 of ``values``; rows 1 and 2 are scratch.
+
+    Returns the worst time quality, whether any source that is present has another, and how many were missing.
+    """
     quality = missing = 0
+    shared, mixed = -1, False
     for member in view.members:
         source = memory.sources[member["source"]]
         current = source["generation"] == member["generation"]
@@ -88,7 +92,9 @@ def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> 
         found = frame_at(source, memory.words, own) if current else -1
         blend = first < last and found >= 0 and _all_there(source, memory.words, first, last)
         present = blend or (found >= 0 and not rest)
+        theirs = load_u8(memory.bytes, found + 10) if present else -1
         for pmu in range(member["first_pmu"], member["first_pmu"] + member["pmus"]):
+            view.extras[pmu]["quality"] = theirs
             usable = blend and _all_valid(view.layout, pmu, source, memory, first, last)
             if not (usable or (present and not rest)):
                 mark_absent(view.layout, pmu, values, 0)
@@ -110,12 +116,13 @@ def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> 
             values.stat[0, pmu] = values.stat[0, pmu] & (0xFFFF ^ CONFIG_CHANGE) | view.extras[pmu]["stat"]
             values.frequency[0, pmu] += view.extras[pmu]["hertz"]
         if present:
-            theirs = load_u8(memory.bytes, found + 10)
+            mixed |= shared >= 0 and theirs != shared
+            shared = theirs
             quality = max(quality & CLOCK_CODE, theirs & CLOCK_CODE) | (quality | theirs) & 0x70
         elif first <= last and not rest and NEVER != source["first"] <= own:
             member["missing"] += 1
             missing += 1
-    return quality, missing
+    return quality, mixed or 0 <= shared != quality, missing
 
 
 @inline

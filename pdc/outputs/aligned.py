@@ -10,6 +10,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pdc.alignment.aligner import TIME_BASE, Aligner
 from pdc.alignment.store import Store
 from pdc.alignment.tables import DELAY_HISTORY
@@ -46,6 +48,11 @@ class AlignedOutput:
         self.name = name or settings.url[0].endpoint
         self.taps: list[Callable[[Streams, bytes], None]] = []
         """Each gets every slot whole, with the configurations of its frames, and so needs no notice."""
+        self.qualities = b""
+        """During a tap's call: each PMU's own time quality byte, or nothing if all that are present have the frame's.
+
+        A PMU that is absent has the frame's.
+        """
         self._configs: Streams = ()
         self.aligner = Aligner(store, timekeeper, policy_of(settings))
         self.streams: dict[int, Stream] = {}
@@ -108,6 +115,8 @@ class AlignedOutput:
                 for stream, span in zip(self.streams.values(), self._encoder.spans, strict=True):
                     if stream.writers:
                         stream.publish(frames[span])
+                if self.taps:
+                    self.qualities = self._own_qualities(stamp.time_quality)
                 for tap in self.taps:
                     tap(self._configs, frames)
             if self._pending:
@@ -121,6 +130,12 @@ class AlignedOutput:
             log.warning("%s: time went back, so the output starts again and its clients must reconnect", self.name)
             for stream in self.streams.values():
                 stream.drop_clients()
+
+    def _own_qualities(self, worst: int) -> bytes:
+        if (own := self.aligner.qualities) is None:
+            return b""
+        own = np.append(own, -1)[self._pmu_columns]  # The last stands for a PMU that is gone.
+        return np.where(own < 0, worst, own).astype(np.uint8).tobytes()
 
     def _is_watched(self) -> bool:
         return any(self.streams[idcode].writers for idcode in self._changing)
@@ -152,6 +167,8 @@ class AlignedOutput:
     def _read_for(self, plan: Plan) -> None:
         self.aligner.configure([source.member for source in self._sources if source.member], plan.rate)
         self._selection = Selection(plan.keys, self._present)
+        columns = {key: column for column, key in enumerate(self._present.pmus)}
+        self._pmu_columns = np.array([columns.get(key, -1) for key in plan.keys.pmus], np.int64)
 
     def _stream(self, idcode: int) -> Stream:
         if idcode not in self.streams:
