@@ -5,11 +5,14 @@ by the hysteresis, for ``clear_after``. An absent or invalid value neither begin
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdc.batches.choice import selects
 from pdc.events import Event, name_of
+from pdc.monitor.feeds import Feed
 from pdc.monitor.levels import Levels
 from pdc.monitor.settings import Limit
 from pdc.monitor.signals import Signal, Signals, phasor_signals, wrapped
@@ -29,36 +32,65 @@ _NOT_YET = -1
 _ROUNDING = 10_000  # nanoseconds; six frames at 60 a second must count as 0.1 s
 
 
+class _Share(NamedTuple):
+    """The signals that are read from one feed: their places in the watcher, and their columns in its table."""
+
+    places: Integers
+    columns: Integers
+    references: Integers
+
+
 class Watcher:
-    def __init__(self, limit: Limit, signals: Signals, levels: Levels, before: "Watcher | None") -> None:
+    """One limit, over one layout. ``turn`` counts the limits before it that have the same quantity."""
+
+    def __init__(self, limit: Limit, turn: int, feeds: Sequence[Feed], levels: Levels) -> None:
         self._limit = limit
-        self._signals = signals
+        self._signals = signals = feeds[0].signals
         self._levels = levels
-        self._names = _covered(limit, signals)
-        self._columns = signals.find(self._names)
-        self._level_positions = levels.find(self._names)
-        self._nominal = np.array([signals.pmus[name.pmu].nominal for name in self._names])
-        self._references = signals.find([_reference(limit, signals, name) for name in self._names])
-        self._state = np.zeros(len(self._names), _STATE)
+        self._names = names = _covered(limit, signals)
+        self.conditions = [
+            (limit.quantity, f"{name.pmu}/{name.channel}/{name.turn}/{limit.reference}/{turn}") for name in names
+        ]
+        """Those of the events that it can raise. They outlast a station's name, and a change of the bounds."""
+        self._level_positions = levels.find(names)
+        self._nominal = np.array([signals.pmus[name.pmu].nominal for name in names])
+        references = [_reference(limit, signals, name) for name in names] if limit.quantity == "angle" else names
+        self._shares = {}
+        for feed in feeds:
+            columns, against = feed.columns(names, references), feed.signals.find(references)
+            places = np.flatnonzero((columns >= 0) & (against >= 0))
+            self._shares[feed] = _Share(places, columns[places], against[places])
+        self._state = np.zeros(len(names), _STATE)
         self._state["since"] = _NOT_YET
-        known = dict(zip(before._names, before._state, strict=True)) if before else {}
-        for at, name in enumerate(self._names):
-            self._state[at] = known.get(name, self._state[at])
 
     @property
-    def is_idle(self) -> bool:
-        """Whether it covers nothing, which is likely a misspelling."""
-        return not self._names or (self._limit.quantity == "angle" and bool((self._references < 0).all()))
+    def watched(self) -> set[tuple[str, str]]:
+        """The conditions that it has the signals for. None at all is likely a misspelling."""
+        return {self.conditions[at] for share in self._shares.values() for at in share.places.tolist()}
 
-    def check(self, time: Integers, table: Singles) -> list[Event]:
-        limit, state, events = self._limit, self._state, list[Event]()
-        values = table[:, self._columns]
+    def resume(self, before: "Watcher | None", active: dict[tuple[str, str], Event]) -> None:
+        """Go on from the watcher of the last layout, or else from the events that an earlier process left active."""
+        known = dict(zip(before.conditions, before._state, strict=True)) if before else {}
+        watched = self.watched
+        for at, condition in enumerate(self.conditions):
+            if condition in known and condition in watched:
+                self._state[at] = known[condition]
+            elif condition in active and condition in watched:
+                event = active[condition]
+                self._state[at] = True, _NOT_YET, event.time, event.value, abs((event.value or 0) - (event.limit or 0))
+                if event.level:
+                    self._levels.restore(self._level_positions[at], event.level)
+
+    def check(self, feed: Feed, time: Integers, table: Singles) -> list[Event]:
+        limit, share, events = self._limit, self._shares[feed], list[Event]()
+        values = table[:, share.columns]
         if limit.quantity == "angle":
-            values = wrapped(values - table[:, self._references])
-        low, high, margin = self._bounds()
+            values = wrapped(values - table[:, share.references])
+        low, high, margin = (each[share.places] for each in self._bounds())
         excess = np.maximum(low - values, values - high)
-        if not ((excess > 0).any() or state["active"].any() or (state["since"] != _NOT_YET).any()):
+        if not ((excess > 0).any() or self._state["active"].any() or (self._state["since"] != _NOT_YET).any()):
             return events
+        state = self._state[share.places]
         for now, row, beyond in zip(time.tolist(), values, excess, strict=True):
             active, since = state["active"], state["since"]
             turning = np.where(active, beyond <= -margin, beyond > 0)
@@ -70,7 +102,8 @@ class Watcher:
             state["worst"][worse], state["excess"][worse] = row[worse], beyond[worse]
             needed = np.where(active, limit.clear_after, limit.delay) * SECOND - _ROUNDING
             for at in np.flatnonzero(turning & (now - since >= needed)).tolist():
-                events.append(self._turn(at, low[at], high[at]))
+                events.append(self._turn(share.places[at], state[at], low[at], high[at]))
+        self._state[share.places] = state
         return events
 
     def _bounds(self) -> tuple[Doubles, Doubles, Doubles]:
@@ -86,8 +119,8 @@ class Watcher:
         scale = self._levels.at(self._level_positions) if limit.relative else 1.0
         return low * scale, high * scale, margin * scale
 
-    def _turn(self, at: int, low: float, high: float) -> Event:
-        limit, state, name = self._limit, self._state[at], self._names[at]
+    def _turn(self, at: int, state: Any, low: float, high: float) -> Event:
+        limit, name = self._limit, self._names[at]
         time, worst, pmu = int(state["since"]), float(state["worst"]), self._signals.pmus[name.pmu]
         state["active"], state["since"] = not state["active"], _NOT_YET
         word, form = _WORDS[limit.quantity]
@@ -100,7 +133,10 @@ class Watcher:
         else:
             text = f"back within limits after {(time - state['began']) / SECOND:.2f} s; it reached {form.format(worst)}"
         worst, bound = (float(f"{figure:.7g}") for figure in (worst, bound))
-        return Event(time, limit.quantity, bool(state["active"]), subject, text, pmu.idcode, pmu.station, worst, bound)
+        kind, key = self.conditions[at]
+        level = float(self._levels.at(self._level_positions[at])) if limit.relative and kind == "voltage" else None
+        event = Event(time, kind, bool(state["active"]), subject, text, pmu.idcode, pmu.station, worst, bound)
+        return event._replace(key=key, level=level)
 
 
 def _covered(limit: Limit, signals: Signals) -> list[Signal]:

@@ -1,31 +1,36 @@
 """What is known of the aligned frames, and the events that they raise. No I/O."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
 from pdc.batches.shapes import rows_of
 from pdc.events import Event
+from pdc.monitor.feeds import Feed
 from pdc.monitor.levels import Levels
 from pdc.monitor.limits import Watcher
 from pdc.monitor.recent import Recent
 from pdc.monitor.settings import DEFAULT_LIMITS, Limit
 from pdc.monitor.signals import Signals
-from pdc.monitor.triggers import Triggers
+from pdc.monitor.triggers import Raised, Triggers
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import absent_pmus
 from protocol.kernels import Integers
 from protocol.log import log
-from protocol.text import plural
+from protocol.text import numbered, plural
 
 EVENT_BURST, EVENT_RATE = 10_000, 200
 """Events at once, and each second after that. The rest are counted in one event."""
 PRESENCE_SECONDS = 60
+KINDS = ("frequency", "rocof", "voltage", "angle", "trigger")
 
 
 class Monitor:
-    def __init__(self, limits: list[Limit], *, keep_history: bool) -> None:
+    """Watches batches for limits and triggers, and keeps their history. It ends the ``active`` events in time."""
+
+    def __init__(self, limits: list[Limit], *, keep_history: bool, active: Sequence[Event] = ()) -> None:
         self.signals: Signals | None = None
         self.levels: Levels | None = None
         self.recent = Recent()
@@ -33,39 +38,57 @@ class Monitor:
         """The frame to show: the last of the past second to have the most PMUs, so that slow ones are in it."""
         self._limits = limits
         self._keep_history = keep_history
+        self._feeds: dict[int, tuple[Feed, Triggers]] = {}  # by the identity of their configurations
         self._watchers: list[Watcher] = []
-        self._triggers: Triggers | None = None
+        self._active = {event.condition: event for event in active}
+        self._unwatched: list[Event] = []
+        self._raised: Raised = {
+            event.key: (event.time, set(event.text.split(", "))) for event in active if event.kind == "trigger"
+        }
         self._latest_count = 0
         self._seconds: deque[tuple[int, Integers]] = deque(maxlen=PRESENCE_SECONDS)
         self._allowance, self._allowed_at, self._suppressed = float(EVENT_BURST), 0, 0
 
+    def arrange(self, feeds: Sequence[Feed]) -> None:
+        """Batches come from these feeds from now on. The first is the whole one."""
+        self.signals, self.levels, self.latest = feeds[0].signals, Levels(feeds, self.levels), None
+        self._raised = {key: raised for key, raised in self._raised.items() if key in self.signals.pmus}
+        self._feeds = {id(feed.signals.config): (feed, Triggers(feed, self._raised)) for feed in feeds}
+        self._seconds.clear()
+        before, self._watchers, watched = iter(self._watchers), [], {("trigger", key) for key in self._raised}
+        turns = numbered(limit.quantity for limit in self._limits)
+        for number, (limit, (_, turn)) in enumerate(zip(self._limits, turns, strict=True), 1):
+            self._watchers.append(watcher := Watcher(limit, turn, feeds, self.levels))
+            watcher.resume(next(before, None), self._active)
+            watched |= (own := watcher.watched)
+            if not own and limit not in DEFAULT_LIMITS:
+                log.warning("%s covers no PMU or voltage of the sources so far", f"limit[{number}]")
+        self._unwatched += [self._active.pop(each) for each in list(self._active) if each not in watched]
+
     def add(self, batch: Batch) -> list[Event]:
-        if self.signals is None or self.signals.config is not batch.config:
-            self._configure(Signals(batch.config))
-        assert self.signals and self.levels and self._triggers
-        table = self.signals.table(batch)
-        events = [event for watcher in self._watchers for event in watcher.check(batch.time, table)]
-        events += self._triggers.check(batch)
-        self.levels.add(table)
+        """A batch of no known feed starts a new layout, with that feed alone."""
+        if id(batch.config) not in self._feeds:
+            self.arrange([Feed(Signals(batch.config))])
+        assert self.levels
+        feed, triggers = self._feeds[id(batch.config)]
+        table, now = feed.signals.table(batch), int(batch.time[-1])
+        events = [event for watcher in self._watchers for event in watcher.check(feed, batch.time, table)]
+        events += triggers.check(batch)
+        self.levels.add(feed, table)
         if self._keep_history:
-            self.recent.add(self.signals, batch.time, table)
-            self._note_presence(batch)
-        return self._allowed(sorted(events, key=lambda event: event.time), int(batch.time[-1]))
+            self.recent.add(feed, batch.time, table)
+            if feed.is_whole:
+                self._note_presence(batch)
+        ends = [event.ended(now, "no longer watched, after a change of the settings") for event in self._unwatched]
+        self._unwatched = []
+        if feed.is_whole:
+            self._pass_time(now, ends)
+        return ends + self._allowed(sorted(events, key=lambda event: event.time))
 
     def presence(self) -> list[float]:
         """For each PMU, the share of the last minute's slots that it was in."""
         counts = np.sum([counts for _, counts in self._seconds], axis=0)
         return list((counts[:-1] / counts[-1]).tolist()) if self._seconds else []
-
-    def _configure(self, signals: Signals) -> None:
-        self.signals, self.levels, self.latest = signals, Levels(signals, self.levels), None
-        self._triggers = Triggers(signals, self._triggers)
-        self._seconds.clear()
-        limits, before = self._limits, iter(self._watchers)
-        self._watchers = [Watcher(limit, signals, self.levels, next(before, None)) for limit in limits]
-        for number, (limit, watcher) in enumerate(zip(limits, self._watchers, strict=True), 1):
-            if watcher.is_idle and limit not in DEFAULT_LIMITS:
-                log.warning("%s covers no PMU or voltage of the sources so far", f"limit[{number}]")
 
     def _note_presence(self, batch: Batch) -> None:
         present = ~absent_pmus(batch.values.stat, batch.values.frequency)
@@ -79,13 +102,23 @@ class Monitor:
             if not self.latest or count >= self._latest_count or abs(time - self.latest.time[0]) >= SECOND:
                 self.latest, self._latest_count = rows_of(batch, slice(row, row + 1)), count
 
-    def _allowed(self, events: list[Event], now: int) -> list[Event]:
+    def _pass_time(self, now: int, events: list[Event]) -> None:
         self._allowance = min(self._allowance + EVENT_RATE * abs(now - self._allowed_at) / SECOND, EVENT_BURST)
-        allowed, same_second = events[: int(self._allowance)], now // SECOND == self._allowed_at // SECOND
-        self._allowance, self._allowed_at = self._allowance - len(allowed), now
-        self._suppressed += len(events) - len(allowed)
-        if self._suppressed and not same_second:
+        if self._suppressed and now // SECOND != self._allowed_at // SECOND:
             text = f"{plural(self._suppressed, 'event')} came too fast to be listed"
-            allowed.append(Event(now, "overflow", False, "the monitor", text, value=self._suppressed))
+            events.append(Event(now, "overflow", False, "the monitor", text, value=self._suppressed))
             self._suppressed = 0
+        self._allowed_at = now
+
+    def _allowed(self, events: list[Event]) -> list[Event]:
+        """The end of an event that was listed is always listed, or it would stay active for ever."""
+        allowed = []
+        for event in events:
+            if event.active and self._allowance >= 1:
+                self._active[event.condition] = event
+            elif event.active or not self._active.pop(event.condition, None):
+                self._suppressed += 1
+                continue
+            self._allowance -= 1
+            allowed.append(event)
         return allowed

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdc.monitor.buckets import Buckets
+from pdc.monitor.feeds import Feed
 from pdc.monitor.signals import Signal, Signals, wrapped
 from protocol.kernels import Doubles, Integers, Singles
 
@@ -33,8 +34,10 @@ class Question:
     def buckets(self, signals: int) -> Buckets:
         return Buckets(self.start, self.step, self.count, signals, circular=self.is_angle)
 
-    def values(self, signals: Signals, table: Singles) -> np.ndarray:
+    def values(self, signals: Signals, table: Singles, feed: Feed | None = None) -> np.ndarray:
+        """With the ``feed`` that the table came from, a signal that is read from another one is absent."""
         if self._found is None or self._found[0] is not signals:
-            self._found = signals, signals.find(self.names)
+            references = [self.reference] * len(self.names) if self.reference else None
+            self._found = signals, feed.columns(self.names, references) if feed else signals.find(self.names)
         values = table[:, self._found[1]]
         return wrapped(values - table[:, signals.find([self.reference])]) if self.reference else values

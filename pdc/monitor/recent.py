@@ -3,10 +3,11 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from pdc.monitor.signals import Signals
+from pdc.monitor.feeds import Feed
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Integers, Singles
 
@@ -19,45 +20,55 @@ _LEAP = 2 * SECOND
 
 @dataclass
 class _Block:
-    signals: Signals
+    feed: Feed
     time: Integers
     table: Singles
     rows: int = 0
 
+    @property
+    def last(self) -> int:
+        return int(self.time[self.rows - 1])
+
 
 class Recent:
+    """Blocks of rows, in a queue for each feed. The whole feed sets the span, and the others are trimmed to it."""
+
     def __init__(self) -> None:
-        self._blocks: deque[_Block] = deque()
-        self._size = 0
+        self._whole: deque[_Block] = deque()
+        self._further: dict[int, deque[_Block]] = {}  # by rate
 
     @property
     def span(self) -> tuple[int, int] | None:
         """The times of the first frame and the last."""
-        if not self._blocks:
-            return None
-        return int(self._blocks[0].time[0]), int(self._blocks[-1].time[self._blocks[-1].rows - 1])
+        return (int(self._whole[0].time[0]), self._whole[-1].last) if self._whole else None
 
-    def add(self, signals: Signals, time: Integers, table: Singles) -> None:
-        blocks = self._blocks
+    def add(self, feed: Feed, time: Integers, table: Singles) -> None:
+        blocks = self._whole if feed.is_whole else self._further.setdefault(feed.signals.config.rate, deque())
         for now, row in zip(time.tolist(), table, strict=True):
-            if (span := self.span) and now < span[1] - _LEAP:  # The time reference went back.
-                blocks.clear()
-                self._size = 0
-            if not blocks or blocks[-1].signals is not signals or blocks[-1].rows == len(blocks[-1].time):
+            if blocks and now < blocks[-1].last - _LEAP:  # The time reference went back.
+                for each in (blocks, *(self._further.values() if feed.is_whole else ())):
+                    each.clear()
+            if not blocks or blocks[-1].feed is not feed or blocks[-1].rows == len(blocks[-1].time):
                 rows = min(max(_BLOCK_BYTES // row.nbytes, 1), _BLOCK_ROWS)
-                blocks.append(_Block(signals, np.empty(rows, np.int64), np.empty((rows, len(row)), np.float32)))
-                self._size += blocks[-1].table.nbytes
+                blocks.append(_Block(feed, np.empty(rows, np.int64), np.empty((rows, len(row)), np.float32)))
             block = blocks[-1]
             block.time[block.rows], block.table[block.rows] = now, row
             block.rows += 1
-            while len(blocks) > 1 and (self._size > MAX_BYTES or blocks[1].time[0] < now - MAX_SECONDS * SECOND):
-                self._size -= blocks.popleft().table.nbytes
+        self._trim()
 
-    def between(self, start: int, end: int) -> Iterator[tuple[Signals, Integers, Singles]]:
+    def between(self, start: int, end: int) -> Iterator[tuple[Feed, Integers, Singles]]:
         """Views that later frames leave alone, so that another thread may read them."""
-        for block in self._blocks:
+        for block in chain(self._whole, *self._further.values()):
             time = block.time[: block.rows]
             if time[0] < end + _LEAP and time[-1] >= start - _LEAP:
                 rows = np.flatnonzero((time >= start) & (time < end))
                 if len(rows):
-                    yield block.signals, time[rows[0] : rows[-1] + 1], block.table[rows[0] : rows[-1] + 1]
+                    yield block.feed, time[rows[0] : rows[-1] + 1], block.table[rows[0] : rows[-1] + 1]
+
+    def _trim(self) -> None:
+        whole, size = self._whole, sum(block.table.nbytes for block in chain(self._whole, *self._further.values()))
+        while len(whole) > 1 and (size > MAX_BYTES or whole[1].time[0] < whole[-1].last - MAX_SECONDS * SECOND):
+            size -= whole.popleft().table.nbytes
+            for blocks in self._further.values():
+                while blocks and blocks[0].last < whole[0].time[0]:
+                    size -= blocks.popleft().table.nbytes

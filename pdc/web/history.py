@@ -11,6 +11,7 @@ from aiohttp import web
 
 from pdc.batches.choice import Choice, selects
 from pdc.monitor.buckets import ROUNDING, SUMMARY_STEP
+from pdc.monitor.feeds import Feed
 from pdc.monitor.question import Question
 from pdc.monitor.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
 from pdc.web.desk import Desk
@@ -28,7 +29,7 @@ _SPAN = ("start", "end", "seconds", "step", "points")
 _LONG = 600 * SECOND  # Beyond it, buckets are made to suit the archive's summaries.
 _UNITS = {"frequency": "Hz", "rocof": "Hz/s", "angle": "deg", "value": ""}
 
-Part = tuple[Signals, Integers, Singles]
+Part = tuple[Feed, Integers, Singles]
 
 
 class History:
@@ -86,8 +87,8 @@ class History:
                     from pdc.archive.charts import fill
 
                     report["sampled"] = fill(archive, question, signals, buckets)
-                for own, times, table in parts:
-                    buckets.add(times, question.values(own, table))
+                for feed, times, table in parts:
+                    buckets.add(times, question.values(feed.signals, table, feed))
                 series = zip(question.names, buckets.results(question.scales), strict=True)
                 report["series"] = [_describe(name, signals, query.flag("relative")) | each for name, each in series]
                 return report | ({"fleet": _envelope(everyone, parts)} if everyone else {})
@@ -169,8 +170,8 @@ def _describe(name: Signal, signals: Signals, relative: bool) -> dict[str, Any]:
 def _envelope(question: Question, parts: list[Part]) -> dict[str, np.ndarray]:
     """The least and the greatest of the whole fleet, so that no PMU's excursion hides behind the choice."""
     buckets = question.buckets(2)
-    for signals, times, table in parts if question.names else ():
-        scaled = question.values(signals, table) / question.scales.astype(np.float32)
+    for feed, times, table in parts if question.names else ():
+        scaled = question.values(feed.signals, table, feed) / question.scales.astype(np.float32)
         buckets.add(times, np.stack([np.fmin.reduce(scaled, axis=1), np.fmax.reduce(scaled, axis=1)], axis=1))
     low, high = buckets.results()
     return {"min": low["min"], "max": high["max"]}

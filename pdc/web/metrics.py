@@ -85,7 +85,7 @@ def exposition(status: Json, desk: Desk) -> bytes:
     kinds = Counter(
         dict.fromkeys(("frequency", "rocof", "voltage", "angle", "trigger", "source", "oscillation", "archive"), 0)
     )
-    kinds.update(kind for kind, _ in desk.active)
+    kinds.update(kind for kind, _ in desk.events.active)
     metrics = [
         *_metrics("", _OVERALL, [({}, status)]),
         *_metrics("source_", _SOURCES, sources),

@@ -26,8 +26,8 @@ async def events(desk: Desk, request: web.Request) -> web.Response:
     query = Query(request, ("after", "limit", "id"))
     after, idcode = query.number("after", 0, 1e18) or 0, query.number("id", 0, 65535)
     limit = int(query.number("limit", 1, MAX_EVENTS) or MAX_EVENTS)
-    chosen = [event for event in desk.events if event.number > after and idcode in (None, event.pmu)][-limit:]
-    active = [event for event in desk.active.values() if idcode in (None, event.pmu)]
+    chosen = [event for event in desk.events.latest if event.number > after and idcode in (None, event.pmu)][-limit:]
+    active = [event for event in desk.events.active.values() if idcode in (None, event.pmu)]
     # What is still going on matters more than what came after it.
     listed = {event.number: event for event in (*active[:limit], *chosen) if event.number > after}
     records = [listed[number].record() for number in sorted(listed)]

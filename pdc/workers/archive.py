@@ -8,12 +8,14 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.journal import Entry
 from pdc.archive.recorder import Recorder
 from pdc.workers.parent import Parent
+from pdc.workers.pipe import Slot
 from protocol.c37118.config import Streams, frame_spans
 from protocol.transport.address import Address
 from protocol.transport.tasks import background
@@ -24,15 +26,22 @@ async def running(parent: Parent, path: Path, retention: Retention, sources: lis
     folder = Folder(path)
     recorder, layouts = Recorder(folder, retention, parent.post), dict[str, tuple[Streams, float]]()
 
-    def record(feed: str, streams: Streams, slots: list[bytes]) -> None:
+    def record(feed: str, streams: Streams, slots: list[Slot]) -> None:
         now, is_new = time.monotonic(), feed not in layouts or layouts[feed][0] is not streams
         layouts[feed] = streams, now
         if is_new:
             recorder.stations.learn("", [each for own, heard in layouts.values() if now - heard < 2 for each in own])
-        spans = list(zip(streams, frame_spans(streams), strict=True))
-        recorder.add([Entry("", stream, memoryview(slot)[span]) for slot in slots for stream, span in spans])
+        pmus = (slice(*ends) for ends in pairwise(accumulate((len(stream.pmus) for stream in streams), initial=0)))
+        spans = list(zip(streams, frame_spans(streams), pmus, strict=True))
+        recorder.add(
+            [
+                Entry("", stream, memoryview(slot.frames)[span], slot.qualities[own])
+                for slot in slots
+                for stream, span, own in spans
+            ]
+        )
 
-    parent.on_slots = record
+    parent.on_whole_slots = record
     try:
         async with AsyncExitStack() as stack:
             for work in (recorder.keep_syncing(), recorder.keep_tidy(), parent.keep_telling(recorder.figures)):

@@ -4,22 +4,22 @@ import asyncio
 import logging
 import socket
 import time
-from collections import deque
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 from pdc.archive.folder import Folder, Retention
 from pdc.concentrator import Concentrator
-from pdc.events import MAX_EVENTS, Event
+from pdc.events import Event, EventLog
 from pdc.inputs.outages import Outages
+from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from pdc.settings import Concentration
 from pdc.status import Snapshot
 from pdc.web.access import Access
-from pdc.workers.feeds import Feeds
-from pdc.workers.pipe import AskStatus, Counters, Events, Job, ModeReport
+from pdc.workers.feeds import Feeds, by_rate, side_by_side, tap
+from pdc.workers.pipe import AskStatus, Events, Job, ModeReport
 from pdc.workers.worker import Worker
 from protocol.errors import PhasornetError, require
 from protocol.formats.secrets import Login, read_login
@@ -47,10 +47,10 @@ class Crew:
     def __init__(self, pdc: Concentrator) -> None:
         self._pdc = pdc
         self._workers: dict[str, Worker] = {}
-        self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._events = EventLog()
         self._outages = Outages(pdc.store)
-        self._whole: AlignedOutput | None = None
-        self._feeds = Feeds(pdc, lambda *slot: self._workers[ARCHIVE].send_slot(*slot))
+        self._feeds: dict[str, Feeds] = {}
+        self._lacking: dict[str, None] = {}  # the workers that did not pass on every slot
         self._web: tuple[int, ...] = ()
         self._lock: tuple[int, ...] = ()
         self._answers: set[asyncio.Future[None]] = set()
@@ -66,21 +66,20 @@ class Crew:
             sock = self._stack.enter_context(sockets.bind(address, socket.SOCK_STREAM))
             self._web = (sock.fileno(),)
             log.info("%s/: serving the dashboard", replace(address, port=sock.getsockname()[1]).endpoint)
-        self._pdc.on_tick = self._tick
+        self._pdc.on_tick, self._pdc.on_layout = self._tick, self._update_feeds
         return self
 
     async def start_archive(self, orders: dict[str, Order]) -> None:
         """It comes before the sources, so that no frame waits in memory for it."""
         if order := orders.get(ARCHIVE):
             await (await self._start(ARCHIVE, order)).ready()
-            self._pdc.on_layout = self._feeds.update
 
     async def __aexit__(self, _: object, error: BaseException | None, traceback: object) -> None:
-        archive = self._workers.get(ARCHIVE)
         with self._stack:
             await self.employ({})
-        if archive and (archive.failed or archive.dropped) and not isinstance(error, Exception):
-            raise PhasornetError("the archive lacks some of this run's frames; the log says why")
+        if self._lacking and not isinstance(error, Exception):
+            lines = (f"{name} lacks some of this run's frames; the log says why" for name in self._lacking)
+            raise PhasornetError("\n".join(lines))
 
     def orders(self, settings: Concentration) -> dict[str, Order]:
         """Raises whatever the user must mend, before anything changes."""
@@ -103,74 +102,67 @@ class Crew:
 
     async def employ(self, orders: dict[str, Order]) -> None:
         """Workers whose job is unchanged run on."""
-        for output in (*self._pdc.outputs, self._whole):
-            if isinstance(output, AlignedOutput):
-                output.taps = []
-        for name, worker in self._workers.items():
-            if name in orders and orders[name].job == worker.job:
-                self._feed(worker, orders[name])
         stale = [name for name, worker in self._workers.items() if name not in orders or orders[name].job != worker.job]
+        self._tap_outputs({name: order for name, order in orders.items() if name not in stale})
+        for name in self._feeds.keys() & stale:
+            self._feeds.pop(name).close()
         await asyncio.gather(*(self._workers[name].stop() for name in stale))
         for name in stale:
-            del self._workers[name]
-        if self._whole and MONITOR not in orders:
-            self._pdc.close_feed(self._whole)
-            self._whole = None
+            if self._workers.pop(name).has_lost_data and name != MONITOR:
+                self._lacking[name] = None
+            if orders and name not in orders:
+                self.post([event.ended(time.time_ns(), "no longer watched") for event in self._events.raised_by(name)])
         for name, order in orders.items():
             if name not in self._workers:
-                self._feed(await self._start(name, order), order)
+                await self._start(name, order)
+        self._tap_outputs(orders)
 
-    def post(self, events: list[Event]) -> None:
-        first = self._events[-1].number + 1 if self._events else 1
-        events = [event._replace(number=number) for number, event in enumerate(events, first)]
-        self._events += events
+    def post(self, events: list[Event], owner: str = "") -> None:
+        events = self._events.post(events, owner)
         for event in events:
             level = logging.WARNING if event.active else logging.INFO
             log.log(level, "%s: %s", event.subject, event.text, extra={"topic": (event.kind, event.active)})
-        self._tell_all(Events(events))
+        for worker in self._workers.values() if events else ():
+            worker.send_events(events)
 
     async def _start(self, name: str, order: Order) -> Worker:
-        self._workers[name] = Worker(name, order.job, self._receive, self._greet, files=order.files, grace=order.grace)
-        await self._workers[name].start()
-        return self._workers[name]
+        worker = Worker(name, order.job, self._events, self._receive, files=order.files, grace=order.grace)
+        self._workers[name] = worker
+        await worker.start()
+        if name == ARCHIVE:
+            self._feeds[name] = Feeds(self._pdc, worker, by_rate, lambda source: not source.settings.url.broker)
+        elif name == MONITOR:
+            self._feeds[name] = Feeds(self._pdc, worker, side_by_side, lambda source: True)
+        if name in self._feeds:
+            self._feeds[name].update(self._pdc.roster.sources)
+        return worker
 
-    def _feed(self, worker: Worker, order: Order) -> None:
-        if worker.name == ARCHIVE:
-            return
-        if order.address:
-            (output,) = (each for each in self._pdc.aligned if order.address in each.settings.url)
-        else:
-            output = self._whole = self._whole or self._pdc.open_feed(MONITOR)
-        output.taps.append(partial(worker.send_slot, ""))
+    def _tap_outputs(self, orders: dict[str, Order]) -> None:
+        for output in self._pdc.outputs:
+            if isinstance(output, AlignedOutput):
+                output.taps = []
+                for name, order in orders.items():
+                    if name in self._workers and order.address in output.settings.url:
+                        tap(output, self._workers[name])
 
-    def _greet(self, worker: Worker) -> None:
-        if worker.name == MONITOR:
-            worker.send(Events(list(self._events)))
+    def _update_feeds(self, sources: Sequence[Source]) -> None:
+        for feeds in self._feeds.values():
+            feeds.update(sources)
 
-    def _tell_all(self, message: object) -> None:
-        for worker in self._workers.values():
-            worker.send(message)
-
-    def _receive(self, worker: Worker, messages: list[Any]) -> None:
-        for message in messages:
-            if isinstance(message, Events):
-                self.post(message.events)
-            elif isinstance(message, ModeReport):
-                self._tell_all(message)
-            elif isinstance(message, Counters):
-                worker.figures = message.figures
-            elif isinstance(message, AskStatus):
-                answer = asyncio.ensure_future(self._answer(worker))
-                self._answers.add(answer)
-                answer.add_done_callback(self._answers.remove)
+    def _receive(self, worker: Worker, message: Any) -> None:
+        if isinstance(message, Events):
+            self.post(message.events, worker.name)
+        elif isinstance(message, ModeReport):
+            for each in self._workers.values():
+                each.send(message)
+        elif isinstance(message, AskStatus):
+            answer = asyncio.ensure_future(self._answer(worker))
+            self._answers.add(answer)
+            answer.add_done_callback(self._answers.remove)
 
     async def _answer(self, asker: Worker) -> None:
         await self._pdc.roster.lull()
-        workers = [
-            {"name": w.name, "restarts": w.restarts, **w.figures, "dropped": w.dropped + w.figures.get("dropped", 0)}
-            for w in self._workers.values()
-        ]
-        asker.send(Snapshot(self._pdc, workers), always=True)
+        asker.send(Snapshot(self._pdc, [worker.figures() for worker in self._workers.values()]), always=True)
 
     def _tick(self) -> None:
         if self._pdc.settings.is_monitored and (

@@ -1,42 +1,106 @@
-"""The concentrator's side of the archive: a feed for each rate, so that no frame is thinned out or padded."""
+"""Feeds: outputs with no address, which align the sources' frames for a worker.
 
-from collections.abc import Callable, Sequence
+One feed has one rate, so it takes several to carry every frame of a mixed fleet.
+"""
+
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 from pdc.concentrator import Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
+from pdc.workers.pipe import WHOLE, Layout, Slot
+from pdc.workers.worker import Worker
 from protocol.c37118.config import Streams
-from protocol.c37118.slots import describe_rate
+from protocol.c37118.slots import describe_rate, frames_and_seconds, per_second
 from protocol.log import log
 
-MAX_RATES = 32
+MAX_FEEDS = 32
+"""For one worker."""
+
+Grouping = Callable[[Collection[int]], dict[str, set[int]]]
+"""From the DATA_RATEs in use, the feeds' names, each with the rates of the sources that it takes."""
+
+
+def by_rate(rates: Collection[int]) -> dict[str, set[int]]:
+    """A feed for each rate, so that no frame is thinned out or padded."""
+    return {describe_rate(rate): {rate} for rate in rates}
+
+
+def side_by_side(rates: Collection[int]) -> dict[str, set[int]]:
+    """One feed of all sources at the fastest rate, and more only for those that have frames between its instants."""
+    groups: dict[int, set[int]] = {}
+    for rate in sorted(rates, key=per_second, reverse=True):
+        groups.setdefault(next((faster for faster in groups if _divides(rate, faster)), rate), set()).add(rate)
+    further = {describe_rate(rate): groups[rate] for rate in list(groups)[1:]}
+    return {WHOLE: set(rates), **further}
+
+
+def _divides(rate: int, faster: int) -> bool:
+    (frames, seconds), (more_frames, fewer_seconds) = frames_and_seconds(rate), frames_and_seconds(faster)
+    return more_frames * seconds % (frames * fewer_seconds) == 0
+
+
+def tap(output: AlignedOutput, worker: Worker) -> None:
+    """Send a worker the slots of an output that has an address."""
+
+    def send(streams: Streams, frames: bytes) -> None:
+        if not worker.layouts or worker.layouts[WHOLE].streams is not streams:
+            worker.layouts = {WHOLE: Layout(streams)}
+        worker.send_slot(Slot(WHOLE, frames))
+
+    output.taps.append(send)
 
 
 class Feeds:
-    def __init__(self, pdc: Concentrator, send: Callable[[str, Streams, bytes], None]) -> None:
+    """The feeds of one worker, which open and close as the sources' rates call for them."""
+
+    def __init__(self, pdc: Concentrator, worker: Worker, grouping: Grouping, takes: Callable[[Source], bool]) -> None:
         self._pdc = pdc
-        self._send = send
-        self._feeds: dict[int, AlignedOutput] = {}
+        self._worker = worker
+        self._grouping = grouping
+        self._takes = takes
+        self._feeds: dict[str, AlignedOutput] = {}
+        self._groups: dict[str, set[int]] = {}
+        self._sources: list[Source] = []
+        self._is_described = False
 
     def update(self, sources: Sequence[Source]) -> None:
-        rates = dict.fromkeys(rate for source in sources if (rate := _rate_of(source)))
-        for rate in self._feeds.keys() - rates.keys():
-            self._pdc.close_feed(self._feeds.pop(rate))
-        for rate in [rate for rate in rates if rate not in self._feeds]:
-            if len(self._feeds) >= MAX_RATES:
-                log.error(
-                    "%s: sources at that rate are not archived; the limit is %d rates", describe_rate(rate), MAX_RATES
-                )
+        """Call it before the feeds themselves hear of the change."""
+        self._sources = [source for source in sources if source.member and self._takes(source)]
+        self._groups = self._grouping({source.member.config.rate for source in self._sources if source.member})
+        self._is_described = False
+        for name in self._feeds.keys() - self._groups.keys():
+            self._pdc.close_feed(self._feeds.pop(name))
+        for name in [name for name in self._groups if name not in self._feeds]:
+            title = f"{self._worker.name} at {name}" if name else self._worker.name
+            if len(self._feeds) >= MAX_FEEDS:
+                log.error("%s: sources at that rate are left out; the limit is %d rates", title, MAX_FEEDS)
                 continue
-            name = f"the archive at {describe_rate(rate)}"
-            self._feeds[rate] = self._pdc.open_feed(name, partial(_has_rate, rate))
-            self._feeds[rate].taps = [partial(self._send, name)]
+            feed = self._feeds[name] = self._pdc.open_feed(title, partial(self._is_in, name))
+            feed.taps = [partial(self._send, name, feed)]
 
+    def close(self) -> None:
+        while self._feeds:
+            self._pdc.close_feed(self._feeds.popitem()[1])
 
-def _rate_of(source: Source) -> int | None:
-    return source.member.config.rate if source.member and not source.settings.url.broker else None
+    def _is_in(self, name: str, source: Source) -> bool:
+        return bool(source.member and source.member.config.rate in self._groups[name] and self._takes(source))
 
+    def _send(self, name: str, feed: AlignedOutput, streams: Streams, frames: bytes) -> None:
+        if not self._is_described:  # A feed gives no notice, so by its first slot all of them have changed.
+            self._worker.layouts = {each: self._layout(each) for each, other in self._feeds.items() if other.plan}
+            self._is_described = True
+        self._worker.send_slot(Slot(name, frames, feed.qualities))
 
-def _has_rate(rate: int, source: Source) -> bool:
-    return _rate_of(source) == rate
+    def _layout(self, name: str) -> Layout:
+        streams = tuple(stream.config for stream in self._feeds[name].streams.values() if stream.config)
+        configs = [source.member.config for source in self._sources if source.member and self._is_in(name, source)]
+        # The feed has these PMUs in order, but for any that no stream can hold. With none, it keeps its last layout.
+        offered = ((pmu.idcode, config.rate) for config in configs for pmu in config.pmus)
+        rates = (
+            next((rate for idcode, rate in offered if idcode == pmu.idcode), stream.rate)
+            for stream in streams
+            for pmu in stream.pmus
+        )
+        return Layout(streams, tuple(rates))

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from pdc.modes.settings import Modes
-from pdc.monitor.monitor import Monitor
+from pdc.monitor.monitor import KINDS, Monitor
 from pdc.monitor.settings import Limit
 from pdc.web.access import Access
 from pdc.web.desk import Desk
@@ -21,9 +21,10 @@ _NICENESS = 5  # On a busy machine the streams come first.
 async def running(
     parent: Parent, limits: list[Limit], modes: Modes, web: tuple[int, Access] | None, archive: Path | None
 ) -> AsyncIterator[None]:
-    desk = Desk(Monitor(limits, keep_history=web is not None), archive, parent.status, parent.post)
-    parent.on_slots, parent.on_events = desk.add_slots, desk.add_events
+    desk = Desk(Monitor(limits, keep_history=web is not None, active=parent.resume(KINDS)), archive, parent)
+    parent.on_layouts, parent.on_slots = desk.arrange, desk.add_slots
     async with AsyncExitStack() as stack:
+        await stack.enter_async_context(background(parent.keep_telling(dict)))
         if modes.enabled:
             oscillations = Oscillations(modes, parent)
             desk.listeners.add(oscillations.add)

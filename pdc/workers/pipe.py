@@ -9,6 +9,9 @@ from pdc.events import Event
 from protocol.c37118.config import Streams
 from protocol.transport import sockets
 
+WHOLE = ""
+"""The name of a feed that has every PMU that its worker gets."""
+
 
 class Job(NamedTuple):
     """The first message. The worker enters ``running(parent, *arguments)`` of the module."""
@@ -18,19 +21,34 @@ class Job(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The streams of a feed's slots from now on."""
+    """What the slots of one feed hold."""
 
-    feed: str
     streams: Streams
+    rates: tuple[int, ...] = ()
+    """For each PMU, its source's DATA_RATE. An output does not give them."""
+
+
+class Layouts(NamedTuple):
+    """All of the worker's feeds from now on, by name."""
+
+    feeds: dict[str, Layout]
 
 
 class Slot(NamedTuple):
     feed: str
     frames: bytes
     """One for each stream, end to end."""
+    qualities: bytes = b""
+    """Each PMU's own time quality, unless all have the frames'."""
 
 
 class Events(NamedTuple):
+    events: list[Event]
+
+
+class History(NamedTuple):
+    """The event log so far. It comes at the start, and again if any events could not be sent."""
+
     events: list[Event]
 
 
@@ -39,9 +57,11 @@ class ModeReport(NamedTuple):
 
 
 class Counters(NamedTuple):
-    """A worker's own figures, for the status."""
+    """A worker's own figures for the status, and what would be lost if it died now."""
 
     figures: dict[str, Any]
+    settled: int
+    """How many of the slots sent to it have been passed on, or counted in its figures as dropped."""
 
 
 class AskStatus(NamedTuple):

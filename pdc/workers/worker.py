@@ -4,12 +4,11 @@ import asyncio
 import socket
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
-from pdc.workers.pipe import Job, Layout, Pipe, Slot
+from pdc.events import Event, EventLog
+from pdc.workers.pipe import Counters, Events, History, Job, Layout, Layouts, Pipe, Slot
 from protocol import runner
-from protocol.c37118.config import Streams
 from protocol.errors import PhasornetError
 from protocol.log import log
 from protocol.text import plural
@@ -17,15 +16,18 @@ from protocol.text import plural
 MAX_QUEUED_BYTES = 64 * 2**20
 """About 12 s of 1,000 PMUs. Past it, slots are dropped and counted until the worker catches up."""
 _RESTART_DELAY = 2.0
+_TOTALS = ("sent", "dropped")  # the figures that run on from one process to the next
 
 
 class Worker:
+    """One job, done by one process after another, with a count of the slots that were lost on the way."""
+
     def __init__(
         self,
         name: str,
         job: Job,
-        receive: Callable[["Worker", list[Any]], None],
-        greet: Callable[["Worker"], None],
+        events: EventLog,
+        receive: Callable[["Worker", Any], None],
         *,
         files: Sequence[int] = (),
         grace: float = 5.0,
@@ -33,18 +35,31 @@ class Worker:
         """``files`` are descriptors that it inherits. ``grace`` is how long it may take to finish."""
         self.name = name
         self.job = job
-        self.dropped = self.restarts = 0
-        self.failed = False
-        """Whether it ended with an error, when it was asked to stop."""
-        self.figures: dict[str, Any] = {}
-        self._receive = partial(receive, self)
-        self._greet = greet
+        self.restarts = 0
+        self.layouts: dict[str, Layout] = {}
+        """Of its feeds. Replace the whole dictionary, and the worker is told before its next slot."""
+        self._events = events
+        self._on_message = receive
         self._files = files
         self._grace = grace
         self._pipe: Pipe | None = None
-        self._told: dict[str, Streams] = {}
+        self._told: dict[str, Layout] | None = None
+        self._has_events = False
+        self._given = 0  # slots sent to the present process
+        self._counters: Counters | None = None
+        self._past = dict.fromkeys(_TOTALS, 0)
         self._started = asyncio.Event()
-        self._stopping = False
+        self._stopping = self._failed = False
+
+    @property
+    def has_lost_data(self) -> bool:
+        """Whether any slot was dropped, or it ended with an error when it was asked to stop."""
+        return bool(self._failed or self.figures()["dropped"])
+
+    def figures(self) -> dict[str, Any]:
+        own = self._counters.figures if self._counters else {}
+        totals = {key: past + own.get(key, 0) for key, past in self._past.items() if past or key in (*own, "dropped")}
+        return {"name": self.name, "restarts": self.restarts, **own, **totals}
 
     async def start(self) -> None:
         self._task = asyncio.ensure_future(self._run())
@@ -56,7 +71,7 @@ class Worker:
 
     async def ready(self) -> None:
         """Wait for its first figures."""
-        while not self.figures:
+        while not self._counters:
             if self.restarts:
                 raise PhasornetError(f"{self.name} could not start")
             await asyncio.sleep(0.01)
@@ -76,12 +91,32 @@ class Worker:
         self._pipe.send(message)
         return True
 
-    def send_slot(self, feed: str, streams: Streams, frames: bytes) -> None:
-        if self._told.get(feed) is not streams and self.send(Layout(feed, streams)):
-            self._told[feed] = streams
-        if self._told.get(feed) is not streams or not self.send(Slot(feed, frames)):
-            self.dropped += 1
-            log.warning("%s is not keeping up, and has lost %s", self.name, plural(self.dropped, "slot"))
+    def send_events(self, events: list[Event]) -> None:
+        """They are in the log already. A worker that missed some is sent the whole log, once it has room."""
+        if self._has_events:
+            self._has_events = self.send(Events(events))
+
+    def send_slot(self, slot: Slot) -> None:
+        if not self._has_events and self._pipe and self._pipe.queued < MAX_QUEUED_BYTES // 2:
+            self._send_history()
+        if self._told is not self.layouts and self.send(Layouts(self.layouts)):
+            self._told = self.layouts
+        if self._told is self.layouts and self.send(slot):
+            self._given += 1
+            return
+        self._past["dropped"] += 1
+        cause = "is not keeping up" if self._pipe else "is not running"
+        log.warning("%s %s, and has lost %s", self.name, cause, plural(self.figures()["dropped"], "slot"))
+
+    def _send_history(self) -> None:
+        self._has_events = self.send(History(self._events.history()))
+
+    def _receive(self, messages: list[Any]) -> None:
+        for message in messages:
+            if isinstance(message, Counters):
+                self._counters = message
+            else:
+                self._on_message(self, message)
 
     async def _run(self) -> None:
         while True:
@@ -92,26 +127,40 @@ class Worker:
                     raise
                 status = error.errno
             if self._stopping:
-                self.failed = bool(status)
                 return
             self.restarts += 1
-            log.error("%s ended with status %s, and is started again", self.name, status)
+            lost = plural(self._write_off(), "slot")
+            log.error("%s ended with status %s and up to %s in hand, and is started again", self.name, status, lost)
             await asyncio.sleep(_RESTART_DELAY)
+
+    def _write_off(self) -> int:
+        """Count as dropped whatever a dead process had not vouched for. It may have passed on the last few."""
+        figures, settled = self._counters or ({}, 0)
+        lost, self._given = self._given - settled, 0
+        for key in _TOTALS:
+            self._past[key] += figures.get(key, 0)
+        self._past["dropped"] += lost
+        idle = {key: type(value)() for key, value in figures.items() if key in (*_TOTALS, "buffered", "connected")}
+        self._counters = Counters(figures | idle, 0)
+        return lost
 
     async def _run_once(self) -> int | None:
         ours, theirs = socket.socketpair()
-        arguments = ["pdc.workers", str(theirs.fileno())]
-        async with runner.child(arguments, pass_fds=[theirs.fileno(), *self._files]) as process:
-            theirs.close()
-            _, pipe = await asyncio.get_running_loop().create_connection(lambda: Pipe(self._receive), sock=ours)
-            self._pipe, self._told = pipe, {}
-            try:
-                pipe.send(self.job)
-                self._greet(self)
-                self._started.set()
-                await pipe.closed.wait()
-            finally:
-                self._pipe = None
-                with suppress(RuntimeError):
-                    pipe.close()
+        arguments, process = ["pdc.workers", str(theirs.fileno())], None
+        try:
+            async with runner.child(arguments, pass_fds=[theirs.fileno(), *self._files]) as process:
+                theirs.close()
+                _, pipe = await asyncio.get_running_loop().create_connection(lambda: Pipe(self._receive), sock=ours)
+                self._pipe, self._told = pipe, None
+                try:
+                    pipe.send((self.job, self._events.raised_by(self.name)))
+                    self._send_history()
+                    self._started.set()
+                    await pipe.closed.wait()
+                finally:
+                    self._pipe = None
+                    with suppress(RuntimeError):
+                        pipe.close()
+        finally:
+            self._failed = self._stopping and bool(process and process.returncode)
         return process.returncode

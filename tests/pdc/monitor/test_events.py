@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pdc.batches.shapes import absent_batch, rows_of
+from pdc.events import EventLog
 from pdc.monitor import monitor as module
 from pdc.monitor import recent
 from pdc.monitor.buckets import Buckets
@@ -155,3 +156,67 @@ def test_the_recent_history_is_bounded_in_time_and_size(monkeypatch):
     monkeypatch.setattr(recent, "MAX_BYTES", 200_000)
     watching.add(steady(1, 9000))
     assert sum(table.nbytes for _, _, table in watching.recent.between(0, 2 * START)) <= 200_000
+
+
+def level_of(watching):
+    return watching.levels.at(watching.levels.find([watching.signals.voltages["1"]]))[0]
+
+
+@pytest.mark.parametrize(("at", "frames"), [(0, 1), (1, 1), (50, 1), (50, 9), (50, 300)])
+@pytest.mark.parametrize("volts", [2100, 1e30])
+def test_a_surge_does_not_become_the_usual_level(at, frames, volts):
+    batch, watching = steady(400), monitor()
+    batch.values.polar[at : at + frames, 2, 0] = volts
+    found = events(watching, batch)
+    assert level_of(watching) == pytest.approx(1000)
+    assert not found or not found[-1][1]
+
+
+def test_a_bus_that_is_energised_gets_a_new_level_and_is_in_alarm_when_it_dies_again():
+    batch, watching = steady(2000), monitor()
+    batch.values.polar[:100, 2, 0] = batch.values.polar[1000:, 2, 0] = 120
+    assert events(watching, batch)[-1] == (1000, True, "A (PMU 1) V1 voltage: 120 V is below 900 V")
+    assert level_of(watching) == pytest.approx(1000)
+
+
+def restarted(before, *limits):
+    return Monitor(Concentration.model_validate({"limit": list(limits)}).limit, keep_history=False, active=before)
+
+
+def test_an_alarm_is_resumed_by_a_new_monitor_and_ends_when_its_cause_or_its_limit_goes():
+    limit, dipped = {"quantity": "voltage", "relative": True, "low": 0.9}, steady(50)
+    dipped.values.polar[10:, 2, 0] = 700
+    first = monitor(limit)
+    (alarm,) = first.add(rows_of(dipped, slice(10))) + first.add(rows_of(dipped, slice(10, 50)))
+    still = rows_of(dipped, slice(10, 50))
+    assert events(restarted([alarm], limit), still) == []
+    assert events(restarted([alarm], limit | {"low": 0.5}), still) == [
+        (10, False, "A (PMU 1) V1 voltage: back within limits after 0.00 s; it reached 700 V")
+    ]
+    ((_, active, message),) = events(restarted([alarm], {"quantity": "rocof", "high": 1}), still)
+    assert not active and "no longer watched" in message
+
+
+def test_an_alarm_ends_under_a_new_name_or_when_its_pmu_is_removed():
+    log, watching, batch = EventLog(), monitor(), steady(5)
+    batch.values.frequency[:], batch.values.stat[:] = 51, 0x0800
+    log.post(watching.add(batch))
+    assert len(log.active) == 4
+    log.post(watching.add(steady(20, 5, replace(CONFIG, pmus=(replace(CONFIG.pmus[0], station="RENAMED"),)))))
+    assert not log.active and len(log.latest) == 8
+
+
+def test_a_warning_and_an_alarm_on_one_signal_end_apart():
+    log, batch = EventLog(), steady(40)
+    batch.values.frequency[:, 0], batch.values.frequency[:5, 0] = 50.15, 50.3
+    log.post(monitor({"quantity": "frequency", "high": 50.1}, {"quantity": "frequency", "high": 50.2}).add(batch))
+    assert [event.limit for event in log.active.values()] == [50.1]
+
+
+def test_no_flood_leaves_an_event_active(monkeypatch):
+    monkeypatch.setattr(module, "EVENT_BURST", 1)
+    monkeypatch.setattr(module, "EVENT_RATE", 0)
+    log, batch = EventLog(), steady(5)
+    batch.values.stat[1] = 0x0800
+    log.post(monitor().add(batch))
+    assert [event.active for event in log.latest] == [True, False] and not log.active
