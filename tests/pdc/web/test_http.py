@@ -161,10 +161,11 @@ def test_events_outlast_a_reload_of_the_limits_and_a_crash_of_the_monitor(proces
     pdc.says("the monitor ended")
     processes.start("pmu", "run", "--serve", f"tcp://127.0.0.1:{fleet.port}")
     pdc.says(": back")
-    events = wait_for(lambda: (events := pdc.api("events")["events"])[-1]["message"].endswith("back") and events)
-    assert [(each["kind"], each["active"], each["id"]) for each in events[:3]] == [
+    events = wait_for(lambda: len(events := pdc.api("events")["events"]) >= 4 and events)
+    assert [(each["kind"], each["active"], each["id"]) for each in events[:4]] == [
         ("frequency", True, 1),
         ("source", True, 1),
         ("source", False, 1),
+        ("frequency", False, 1),
     ]
-    assert pdc.api("events?after=2&limit=5")["events"][0]["number"] == 3
+    assert pdc.api("events?after=2&limit=50")["events"][0]["number"] == 3
