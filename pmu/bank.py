@@ -97,7 +97,7 @@ class Bank:
         stat, time_quality = self.clock.status(slot // self.rate, slot % self.rate / self.rate)
         _fill(self._values, self._rows, self._estimates, stat)
         if self.watch:
-            self.watch.mark(self._read, tag, self._values)
+            self.watch.mark(self._read, tag, self._values, time_quality)
         return self._encoder.encode(slot_stamp(slot, self.rate, TIME_BASE, time_quality), self._values)
 
     def _read(self, rows: Integers, windows: np.ndarray, end: int, count: int) -> None:

@@ -31,16 +31,20 @@ class Analyst:
         self._followers: list[_Follower] = []
         self._blocks: list[Singles] = []
         self._fed = self._end = 0
+        self._clock_codes: dict[int, int] = {}  # For each, the number of the sample after the last that had it.
 
-    def take(self, end: int, samples: Singles, has_time: Callable[[], bool] = lambda: True) -> Outcome:
+    def take(
+        self, end: int, samples: Singles, has_time: Callable[[], bool] = lambda: True, time_quality: int = 0
+    ) -> Outcome:
         """``samples`` is shaped (PMUs, channels, samples), and ``end`` is the number of the sample after them."""
         first = end - samples.shape[2]
         outcome = Outcome(None, [], [])
         if first != self._end or not self._followers:
             outcome = self.finish()
-            self._followers, self._fed = [_Follower(member, self._plan, first) for member in self._plan.members], first
+            self._fed, self._clock_codes = first, {}
+            self._followers = [_Follower(member, self._plan, first, self._clock_codes) for member in self._plan.members]
         self._blocks.append(samples)
-        self._end = end
+        self._end = self._clock_codes[time_quality] = end
         if end - self._fed < WINDOW * self._plan.sample_rate:  # A monitor's cost is mostly per call.
             return outcome
         outcome = outcome._replace(hurried=self._feed(outcome, has_time))
@@ -73,11 +77,12 @@ class Analyst:
 class _Follower:
     """One PMU, from the sample numbered ``origin`` until there is a gap."""
 
-    def __init__(self, member: Member, plan: Plan, origin: int) -> None:
+    def __init__(self, member: Member, plan: Plan, origin: int, clock_codes: dict[int, int]) -> None:
         quality, rate = member.quality, plan.sample_rate
         self.monitor = Monitor(3, plan.nominal, rate, member.declared, quality.limits())
         self.analogs = [math.nan] * len(ANALOGS)
         self._member, self._plan, self._origin = member, plan, origin
+        self._clock_codes = clock_codes
         self._before, self._after = round(quality.save_before * rate), round(quality.save_after * rate)
         length = self._before + self._after + round(CONFIRMING_TIME * rate)
         self._tape = Tape(len(CHANNELS), length) if quality.save else None
@@ -129,4 +134,5 @@ class _Follower:
             first, end = max(trigger - self._before, self._tape.start), min(trigger + self._after, self._tape.end)
             if first < end:
                 timing = self._plan.nominal, self._plan.sample_rate, first, trigger
-                outcome.captures.append(Capture(self._member, kind, *timing, self._tape.cut(first, end)))
+                worst = max((code for code, until in self._clock_codes.items() if until > first), default=0)
+                outcome.captures.append(Capture(self._member, kind, *timing, self._tape.cut(first, end), worst))

@@ -60,7 +60,7 @@ def work(job: Job) -> None:
 
     started = time.monotonic()
     while message := receive():
-        outcome = analysts[message.bank].take(message.end, message.samples, has_time)
+        outcome = analysts[message.bank].take(message.end, message.samples, has_time, message.time_quality)
         if outcome.hurried:
             send(Line(logging.WARNING, "power quality", "behind", "falling behind, so tones are not looked for"))
         if outcome.analysis:

@@ -30,6 +30,8 @@ class Capture(NamedTuple):
     """Sample numbers, from 1970."""
     trigger: int
     samples: Singles
+    time_quality: int = 0
+    """The worst clock code since the first sample."""
 
 
 class Folder:
@@ -67,7 +69,7 @@ class Folder:
             with write_comtrade(
                 header, station, _ANALOGS, nominal=nominal, rate=rate, start=start, trigger=trigger
             ) as out:
-                out.write(capture.samples)
+                out.write(capture.samples, time_quality=capture.time_quality)
             size = sum(file.stat().st_size for file in self._files(stem))
         except PhasornetError:
             raise

@@ -44,6 +44,7 @@ class Samples(NamedTuple):
     samples: Singles
     sent: float
     """By the monotonic clock, which processes share."""
+    time_quality: int
 
 
 class Result(NamedTuple):
@@ -140,9 +141,10 @@ class _Link:
                     log.log(message.level, "%s: %s", message.subject, message.text, extra={"topic": message.topic})
 
     def _hand_over(self, bank: int, end: int, samples: Singles) -> None:
-        asyncio.get_running_loop().call_soon(self._send, bank, end, samples.copy())  # After the frames have left.
+        send = partial(self._send, bank, end, samples.copy(), self._watches[bank].time_quality)
+        asyncio.get_running_loop().call_soon(send)  # After the frames have left.
 
-    def _send(self, bank: int, end: int, samples: Singles) -> None:
+    def _send(self, bank: int, end: int, samples: Singles, time_quality: int) -> None:
         pipe, rate = self._process.stdin, self._watches[bank].plan.sample_rate
         if not pipe or pipe.is_closing() or self._process.returncode is not None:
             return
@@ -150,4 +152,4 @@ class _Link:
         if waiting > min(MAX_BACKLOG * per_second * len(self._watches), MAX_BACKLOG_BYTES):
             log.warning("power quality is far behind, and drops samples: harmonics, tones and waveforms have gaps")
             return
-        pipe.write(packed(Samples(bank, end, samples, time.monotonic())))
+        pipe.write(packed(Samples(bank, end, samples, time.monotonic(), time_quality)))

@@ -18,7 +18,7 @@ from pmu.quality.halfcycles import HalfCycles
 from pmu.quality.settings import Quality
 from protocol.c37118.config import FLOAT_ANALOGS, AnalogChannel, DigitalWord, PmuConfig
 from protocol.c37118.layout import Values
-from protocol.c37118.status import TRIGGER
+from protocol.c37118.status import CLOCK_FAILED, TRIGGER
 from protocol.errors import InputError
 from protocol.kernels import Doubles, Integers, Singles, aligned_zeros
 
@@ -83,6 +83,8 @@ class Watch:
         self.plan = plan
         self.hand_over: Callable[[int, Singles], None] | None = None
         """Is given the number of the sample after the last, and the new samples. It must copy them, and not wait."""
+        self.time_quality = CLOCK_FAILED
+        """The clock code of the samples that are being handed over."""
         voltages, limits = [m.declared for m in plan.members], [m.quality.limits() for m in plan.members]
         self._half_cycles = HalfCycles(voltages, limits, 3, plan.sample_rate / plan.nominal)
         self._alarm = CycleAlarm(plan.nominal, plan.sample_rate)
@@ -109,8 +111,12 @@ class Watch:
         self._analysis = analysis
         self._half_cycles.set_limits(analysis.rms_limits)
 
-    def mark(self, read: Read, tag: int, values: Values) -> None:
-        """Add to a report's values all that has held at any time since the last report."""
+    def mark(self, read: Read, tag: int, values: Values, time_quality: int = CLOCK_FAILED) -> None:
+        """Add to a report's values all that has held at any time since the last report.
+
+        Saved waveforms state ``time_quality``, the report's clock code. Without one, they claim no good time.
+        """
+        self.time_quality = time_quality
         count = self._period
         if tag + 1 - self._end != count:
             count = self._samples.shape[2]

@@ -1,5 +1,8 @@
 """The STAT word and the time quality byte (C37.118.2, tables 3, 4 and 6)."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 # STAT bits 15-14
 DATA_ERROR = 0xC000
 PMU_ERROR = 0x4000
@@ -16,6 +19,7 @@ LEAP_DELETE = 0x40
 LEAP_OCCURRED = 0x20
 LEAP_PENDING = 0x10
 CLOCK_CODE = 0x0F
+CLOCK_FAILED = 0x0F
 
 _DATA_ERRORS = ("", "PMU error", "absent or in test", "PMU error, do not use")
 _UNLOCKED = ("", "unlocked over 10 s", "unlocked over 100 s", "unlocked over 1000 s")
@@ -30,6 +34,27 @@ _REASONS = (
     "reserved",
     "digital",
 )
+
+
+def worst_quality(qualities: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """One time quality for all along the last axis: the highest clock code, and every leap flag."""
+    flags = np.bitwise_or.reduce(qualities & (0xFF ^ CLOCK_CODE), axis=-1)
+    return np.asarray(flags | (qualities & CLOCK_CODE).max(axis=-1, initial=0))
+
+
+def clock_code(stat: int, quality: int) -> int:
+    """The clock code that STAT and the time quality amount to, for a format that has room for only one.
+
+    Some devices admit a lost lock in STAT alone. Its time error is then the bound; without one, there is none.
+    """
+    code, time_error = quality & CLOCK_CODE, stat >> 6 & 7
+    if code > 11 or stat & BY_ARRIVAL:
+        return CLOCK_FAILED
+    if not stat & UNSYNCHRONISED:
+        return code
+    if 0 < time_error < 7:
+        return max(code, time_error + 2)  # STAT's 1 and the code's 3 are both 100 ns.
+    return code if code and (not time_error or code > 8) else CLOCK_FAILED  # STAT's 7 is over 10 ms, or unknown.
 
 
 def trigger_reason(stat: int) -> str:

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from protocol.c37118.status import CLOCK_CODE
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_reader import NO_STAMP, row_type
@@ -23,15 +24,24 @@ class ComtradeWriter:
 
     def __init__(self, file: BinaryIO, analogs: int, digitals: int, rate: float, start: int, multiplier: int) -> None:
         self.count = 0
+        self.time_quality = 0
+        """The worst clock code of what has been written. The header states it."""
         self.lows, self.highs = np.zeros(analogs), np.zeros(analogs)
         self._file = file
         self._layout = row_type("FLOAT32", analogs, digitals)
         self._rate, self._start, self._multiplier = rate, start, multiplier
 
-    def write(self, samples: NDArray[Any], digitals: NDArray[Any] | None = None, times: Integers | None = None) -> None:
+    def write(
+        self,
+        samples: NDArray[Any],
+        digitals: NDArray[Any] | None = None,
+        times: Integers | None = None,
+        time_quality: int = 0,
+    ) -> None:
         """``samples`` and ``digitals`` have a row for each channel, and NaN is a missing value.
 
-        ``times``, in nanoseconds since 1970, is for a record that has no rate.
+        ``times``, in nanoseconds since 1970, is for a record that has no rate. ``time_quality`` is the worst
+        clock code of these samples, as in C37.118.
         """
         rows = np.zeros(samples.shape[1], self._layout)
         numbers = self.count + np.arange(len(rows))
@@ -49,6 +59,7 @@ class ComtradeWriter:
         self.highs = np.fmax(self.highs, np.fmax.reduce(rows["raw"], axis=0, initial=0))
         self._file.write(rows.tobytes())
         self.count += len(rows)
+        self.time_quality = max(self.time_quality, time_quality & CLOCK_CODE)
 
 
 @contextmanager
@@ -63,7 +74,6 @@ def write_comtrade(
     start: int,
     trigger: int | None = None,
     span: float = 0.0,
-    time_quality: int = 0,
 ) -> Iterator[ComtradeWriter]:
     """Write ``path``'s .dat, and at the end its .cfg. After an error, neither is left.
 
@@ -92,7 +102,7 @@ def write_comtrade(
         lines += [f"{n},{_field(name)},,,0" for n, name in enumerate(digitals, 1)]
         lines += [f"{nominal:g}", "1" if rate else "0", f"{rate:.12g},{writer.count}"]
         lines += [_stamp(start), _stamp(start if trigger is None else trigger), "FLOAT32", str(multiplier)]
-        lines += ["0,0", f"{time_quality & 15:X},3"]
+        lines += ["0,0", f"{writer.time_quality:X},3"]
         header.write_bytes("".join(f"{line}\r\n" for line in lines).encode())
     except BaseException as error:
         data.unlink(missing_ok=True)
