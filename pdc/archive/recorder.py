@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import compress
 from typing import Any
 
 from pdc.archive import compaction
@@ -47,7 +48,8 @@ class Recorder:
         self._retention = retention
         self._post = post
         self._pending: list[Entry] = []
-        self._pending_bytes = self._synced = self._dropped = 0
+        self._ends_slot: list[bool] = []  # For each pending entry. A slot is safe once its last frame is.
+        self._pending_bytes = self._synced = self._dropped = self._buffered = self._held = 0
         self._synced_until: int | None = None
         self._closed = folder.serials()
         for serial in self._closed:
@@ -67,16 +69,22 @@ class Recorder:
     def is_full(self) -> bool:
         return self._pending_bytes > MAX_PENDING_BYTES
 
-    def add(self, entries: list[Entry]) -> None:
+    def add(self, entries: list[Entry], streams: int = 1) -> None:
+        """Take whole slots of one origin, each of which is a frame of so many ``streams``."""
+        slots = len(entries) // streams
         if self.is_full:
-            self._dropped += len(entries)
+            self._dropped += slots
             self._trouble("buffer", "its buffer is full, so frames are being lost")
             return
         self._pending += entries
+        self._ends_slot += ([False] * (streams - 1) + [True]) * slots
         self._pending_bytes += _size(entries)
+        self._buffered += slots
+        self._held += slots if entries and not entries[0].origin else 0
 
     def figures(self) -> dict[str, Any]:
-        counts = {"sent": self._synced, "buffered": len(self._pending), "dropped": self._dropped}
+        """In slots. ``held`` are those of the ``buffered`` that would die with this process: NATS keeps its own."""
+        counts = {"sent": self._synced, "buffered": self._buffered, "held": self._held, "dropped": self._dropped}
         return counts | {
             "journals": len(self._closed),
             "synced_until": self._synced_until and self._synced_until / SECOND,
@@ -106,8 +114,8 @@ class Recorder:
             self._close_journal()
             if compact:
                 await self._tidy()
-            if lost := self._dropped + len(self._pending):
-                raise PhasornetError(f"the archive stopped: {plural(lost, 'frame')} never reached the disk")
+            if lost := self._dropped + self._buffered:
+                raise PhasornetError(f"the archive stopped: {plural(lost, 'slot')} never reached the disk")
         finally:
             self._stopping.set()
 
@@ -127,19 +135,27 @@ class Recorder:
                 except OSError as error:
                     self._trouble("disk", f"cannot write to {self._folder.path}: {describe(error)}")
                     return False
-                del self._pending[:count]
-                left, self._saved, self._synced = left - count, positions, self._synced + count
-                self._pending_bytes -= _size(entries)
-                self._synced_until = entries[-1].time if entries else self._synced_until
+                left, self._saved = left - count, positions
+                self._written(entries)
                 if not is_slow:
                     self._mended("disk", "it is being written again")
                 if self._is_ripe():
                     self._close_journal()
-            self._mended("buffer", f"it has room again; {plural(self._dropped, 'frame')} lost in all")
+            self._mended("buffer", f"it has room again; {plural(self._dropped, 'slot')} lost in all")
             if self._is_ripe():
                 self._close_journal()
             await self.after_sync(positions)
             return True
+
+    def _written(self, entries: list[Entry]) -> None:
+        """Account for the first of the pending entries, which are now on the disk."""
+        origins = [entry.origin for entry in compress(entries, self._ends_slot)]
+        del self._pending[: len(entries)], self._ends_slot[: len(entries)]
+        self._synced += len(origins)
+        self._buffered -= len(origins)
+        self._held -= origins.count("")
+        self._pending_bytes -= _size(entries)
+        self._synced_until = entries[-1].time if entries else self._synced_until
 
     def _fitting(self, most: int) -> int:
         size = 0
@@ -209,7 +225,7 @@ class Recorder:
 
 
 def _size(entries: list[Entry]) -> int:
-    return sum(len(entry.frame) + _ENTRY_OVERHEAD for entry in entries)
+    return sum(len(entry.frame) + len(entry.qualities) + _ENTRY_OVERHEAD for entry in entries)
 
 
 def _give_way() -> None:
