@@ -1,6 +1,6 @@
 """Frames as Python users see them: numpy arrays, with look-up by station and channel name."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -37,6 +37,8 @@ class Reading:
     angle: np.ndarray
     analogs: np.ndarray
     digitals: np.ndarray
+    time_quality: Any = 0
+    """The PMU's own. A concentrator's frame has only one, the worst, for all its PMUs."""
 
     @property
     def valid(self) -> Any:
@@ -71,6 +73,14 @@ class Catalogue:
         ]
 
     @cached_property
+    def by_id(self) -> "Index":
+        return Index(self.ids, "PMU id")
+
+    @cached_property
+    def by_station(self) -> "Index":
+        return Index(self.stations, "station")
+
+    @cached_property
     def record_format(self) -> RecordFormat:
         return RecordFormat(self.config)
 
@@ -92,6 +102,7 @@ class Catalogue:
             degrees(values.polar[rows, phasors, 1]),
             values.analogs[rows, analogs],
             np.where(absent, -1, values.digitals[rows, digitals].astype(np.int32)),
+            batch.time_quality[rows] if batch.qualities is None else batch.qualities[rows, column],
         )
 
 
@@ -132,7 +143,7 @@ class Measurements:
 
     @property
     def valid(self) -> np.ndarray:
-        return self._column(self._batch.values.stat & DATA_ERROR == 0)
+        return np.asarray(self.stat & DATA_ERROR == 0)
 
     @property
     def frequency(self) -> np.ndarray:
@@ -159,7 +170,7 @@ class Measurements:
         return [self._catalogue.reading(self._batch, self._row, column) for column in range(len(self.ids))]
 
     def pmu(self, id: int) -> Reading:
-        return self._catalogue.reading(self._batch, self._row, find(id, self.ids, "PMU id"))
+        return self._catalogue.reading(self._batch, self._row, self._catalogue.by_id.find(id))
 
     @overload
     def __getitem__(self, key: str) -> Reading: ...
@@ -170,10 +181,10 @@ class Measurements:
             return self[key[0]][key[1]]
         if not isinstance(key, str):
             raise KeyError(f"{key!r} is not a station's name; for an id, use .pmu({key!r})")
-        return self._catalogue.reading(self._batch, self._row, find(key, self.stations, "station"))
+        return self._catalogue.reading(self._batch, self._row, self._catalogue.by_station.find(key))
 
     def __contains__(self, station: object) -> bool:
-        return station in self.stations
+        return isinstance(station, str) and bool(self._catalogue.by_station.all(station))
 
     def _column(self, array: np.ndarray) -> np.ndarray:
         row: np.ndarray = array[self._row]
@@ -193,6 +204,7 @@ class Frame(Measurements):
 
     @property
     def time_quality(self) -> int:
+        """The worst of its PMUs'. Each reading has its own."""
         return int(self._batch.time_quality[self._row])
 
     def record(self) -> dict[str, Any]:
@@ -204,6 +216,23 @@ class Frame(Measurements):
     def __repr__(self) -> str:
         time = iso_times(self._batch.time[self._row :][:1])[0]
         return f"<Frame {time} of stream {self.stream}: {plural(len(self.ids), 'PMU')}, {self.valid.sum()} valid>"
+
+
+class Index:
+    """Where each id or name is. Searching afresh would make a loop over a fleet's stations quadratic."""
+
+    def __init__(self, names: Sequence[object], what: str) -> None:
+        self.names, self._what = names, what
+        self._places: dict[object, list[int]] = {}
+        for place, name in enumerate(names):
+            self._places.setdefault(name, []).append(place)
+
+    def all(self, key: object) -> list[int]:
+        return self._places.get(key, []) if isinstance(key, Hashable) else []
+
+    def find(self, key: object) -> int:
+        places = self.all(key)
+        return places[0] if len(places) == 1 else find(key, self.names, self._what)
 
 
 def find(key: object, names: Sequence[object], what: str) -> int:

@@ -1,6 +1,7 @@
 """``pdc.read``: a capture, or a span of an archive, in memory."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby
 from os import PathLike
 from pathlib import Path
@@ -41,7 +42,7 @@ class Recording:
         for positions in self._positions:
             self._row_of[positions] = np.arange(len(positions))
 
-    @property
+    @cached_property
     def stations(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(station for catalogue, _ in self._parts for station in catalogue.stations))
 
@@ -63,16 +64,16 @@ class Recording:
         if isinstance(key, tuple):
             return self[key[0]][key[1]]
         if isinstance(key, str):
-            ids = {i for own, _ in self._parts for i, name in zip(own.ids, own.stations, strict=True) if name == key}
-            if self._follow_ids and len(ids) == 1 and all(own.ids.count(*ids) <= 1 for own, _ in self._parts):
+            ids = {own.ids[column] for own, _ in self._parts for column in own.by_station.all(key)}
+            if self._follow_ids and len(ids) == 1 and all(len(own.by_id.all(*ids)) <= 1 for own, _ in self._parts):
                 return self.pmu(*ids)
-            return self._series(key, "stations", "station")
+            return self._series(key, "by_station", "station")
         if isinstance(key, slice):
             return list(map(self._frame, range(len(self))[key]))
         return self._frame(key)
 
     def pmu(self, id: int) -> Reading:
-        return self._series(id, "ids", "PMU id")
+        return self._series(id, "by_id", "PMU id")
 
     def __repr__(self) -> str:
         return f"<Recording of {plural(len(self), 'frame')}: {', '.join(self.stations[:20])}>"
@@ -84,15 +85,15 @@ class Recording:
     def _series(self, key: object, attribute: str, what: str) -> Reading:
         readings, positions, identities = [], [], {}
         for (catalogue, batch), own in zip(self._parts, self._positions, strict=True):
-            if key in getattr(catalogue, attribute):
-                column = find(key, getattr(catalogue, attribute), what)
+            if (index := getattr(catalogue, attribute)).all(key):
+                column = index.find(key)
                 readings.append(catalogue.reading(batch, slice(None), column))
                 positions.append(own)
                 identities[0 if self._follow_ids else catalogue.config.idcode, catalogue.ids[column]] = key
         if not readings:
             find(
                 key,
-                list(dict.fromkeys(name for part in self._parts for name in getattr(part[0], attribute))),
+                list(dict.fromkeys(name for part in self._parts for name in getattr(part[0], attribute).names)),
                 what,
             )
         find(key, list(identities.values()), what)
@@ -205,4 +206,5 @@ def _joined(readings: list[Reading], order: np.ndarray) -> Reading:
         angle,
         analogs,
         digitals,
+        plain("time_quality"),
     )

@@ -18,8 +18,9 @@ from pdc.printing.writers import open_writer
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
+from protocol.c37118.status import clock_code
 from protocol.errors import InputError, PhasornetError, describe
-from protocol.formats.cells import degrees
+from protocol.formats.cells import absent_pmus, degrees
 from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_writer import write_comtrade
 from protocol.formats.styles import ExportStyle, FrameStyle, choose
@@ -123,4 +124,12 @@ def _write_comtrade(batches: Iterator[Batch], config: StreamConfig, output: Path
             table[series.rows[_ANGLE]] = degrees(values.polar[..., 1]).T
             flags = [values.stat[..., None] >> np.array(list(_STAT_BITS)), values.digitals[..., None] >> np.arange(16)]
             bits = np.concatenate([(each & 1).reshape(len(batch.time), -1) for each in flags], axis=1)
-            writer.write(table[rows], bits.T, batch.time)
+            writer.write(table[rows], bits.T, batch.time, _worst_clock(batch))
+
+
+def _worst_clock(batch: Batch) -> int:
+    """The worst clock code of the PMUs that are present, by their time quality and their STAT."""
+    stat = batch.values.stat
+    states = stat.astype(np.uint32) << 8 | batch.pmu_qualities()
+    present = np.unique(states[~absent_pmus(stat, batch.values.frequency)])
+    return max((clock_code(*divmod(state, 256)) for state in present.tolist()), default=0)

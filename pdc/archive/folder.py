@@ -15,7 +15,8 @@ from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
 from protocol.log import log
 
-FORMAT = 1
+FORMAT = 2
+"""What is written. Every earlier format is read."""
 DAY = 86400 * SECOND
 _MARKER = "_archive.json"
 _LOCK_PATIENCE = 3.0  # The workers of a PDC that was killed take a moment to follow it.
@@ -81,8 +82,10 @@ class Folder:
                     time.sleep(0.05)
             self.journals.mkdir(exist_ok=True)
             self.staging.mkdir(exist_ok=True)
-            if "id" not in self.check():
-                self.write_note(_MARKER, {"format": FORMAT, "id": secrets.token_hex(6)})
+            # An older archive's files stay as they are. Its marker rises, so that an older release keeps out.
+            marker = self.check()
+            if "id" not in marker or marker.get("format") != FORMAT:
+                self.write_note(_MARKER, {"id": secrets.token_hex(6)} | marker | {"format": FORMAT})
         except OSError as error:
             raise InputError(f"cannot write an archive in {self.path}: {describe(error)}") from None
         return file
@@ -159,8 +162,8 @@ def _since_midnight(clock: str) -> int:
 
 
 def check_format(version: object, path: Path) -> None:
-    if version != FORMAT:
-        raise InputError(f"{path} is in format {version}, and this phasornet reads format {FORMAT}: upgrade it")
+    if version not in range(1, FORMAT + 1):
+        raise InputError(f"{path} is in format {version}, and this phasornet reads up to {FORMAT}: upgrade it")
 
 
 def sync(path: Path) -> None:

@@ -2,8 +2,10 @@
 
 A record is a head, an index in JSON, and the frames. The head is ``PNJ``, the format, the sizes of
 the index and the frames, the CRC-32 of each, and the CRC-32 of the head so far, all big-endian.
+A frame has one time quality. Where its PMUs' own differ from that, they are in the index.
 """
 
+import base64
 import mmap
 import os
 import struct
@@ -24,7 +26,7 @@ from pdc.archive.pieces import Piece, Table
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Decoder
 from protocol.c37118.slots import SECOND
-from protocol.kernels import Integers
+from protocol.kernels import Bytes, Integers
 
 HOUR = 3600 * SECOND
 _MAGIC = b"PNJ"
@@ -89,9 +91,9 @@ class JournalWriter:
         os.close(self._descriptor)
 
     def _record(self, entries: list[Entry], positions: dict[str, int]) -> bytes:
-        blocks: dict[int, tuple[_Run, int, list[bytes | memoryview]]] = {}
+        blocks: dict[int, tuple[_Run, int, list[Entry]]] = {}
         for entry in entries:
-            origin, config, frame, _ = entry
+            origin, config = entry.origin, entry.config
             time, lane = entry.time, (origin, config.rate, config.idcode)
             run = self._runs.get(lane)
             if (
@@ -103,18 +105,34 @@ class JournalWriter:
                 run = self._runs[lane] = _Run(self.runs, origin, config, time)
                 self.runs += 1
             run.last, run.config = time, config
-            blocks.setdefault(run.number, (run, time, []))[2].append(frame)
+            blocks.setdefault(run.number, (run, time, []))[2].append(entry)
         index: list[dict[str, Any]] = []
-        for run, first, frames in blocks.values():
-            index.append({"piece": run.number, "first": first, "last": run.last, "bytes": sum(map(len, frames))})
+        for run, first, own in blocks.values():
+            size = sum([len(entry.frame) for entry in own])
+            index.append({"piece": run.number, "first": first, "last": run.last, "bytes": size})
+            if any(entry.qualities for entry in own):
+                index[-1]["qualities"] = _pack_qualities(own)
             if run.records % _REPEAT == 0 or run.records == 1:
                 run.packed = run.packed or pieces.pack(run.config)
                 index[-1] |= {"origin": run.origin, "stream": run.config.idcode, "config": run.packed}
             run.records += 1
         text = orjson.dumps({"blocks": index, "positions": positions})
-        body = b"".join([frame for _, _, frames in blocks.values() for frame in frames])
+        body = b"".join([entry.frame for _, _, own in blocks.values() for entry in own])
         head = _HEAD.pack(_MAGIC, FORMAT, len(text), len(body), zlib.crc32(text), zlib.crc32(body))
         return b"".join([head, zlib.crc32(head).to_bytes(4), text, body])
+
+
+def _pack_qualities(entries: list[Entry]) -> str:
+    """A byte for each PMU of each frame, deflated, in base 64. Clocks change seldom, so it comes to very little."""
+    rows = (entry.qualities or bytes(entry.frame[10:11]) * len(entry.config.pmus) for entry in entries)
+    return base64.b64encode(zlib.compress(b"".join(rows))).decode()
+
+
+def _unpack_qualities(text: str, frames: int, pmus: int) -> Bytes:
+    try:
+        return np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8).reshape(frames, pmus)
+    except (ValueError, zlib.error):
+        raise Damaged("the time qualities in it cannot be read") from None
 
 
 @dataclass
@@ -194,14 +212,22 @@ class JournalReader:
         frames = sum(block["bytes"] for _, block in piece.blocks) // config.data_size
         rows = np.arange(len(series)) if rows is None else rows
         owners = np.unique(series.owners[rows])
-        table, done = pieces.empty_table(len(owners), len(rows), frames), 0
+        mixed = any("qualities" in block for _, block in piece.blocks)
+        table, done = pieces.empty_table(len(owners), len(rows), frames, mixed=mixed), 0
         for raw in self._chunks(piece):
             batch = decoder.decode(raw)
             if len(batch.time) * config.data_size != len(raw):
                 raise Damaged("it changed while it was being read")
             part, into = series.table(batch), slice(done, done := done + len(batch.time))
-            table.time[into], table.time_quality[into] = part.time, part.time_quality
+            table.time[into], table.time_quality[:, into] = part.time, part.time_quality
             table.stat[:, into], table.series[:, into] = part.stat[owners], part.series[rows]
+        done = 0
+        for _, block in piece.blocks if mixed else ():
+            count = block["bytes"] // config.data_size
+            if "qualities" in block:
+                own = _unpack_qualities(block["qualities"], count, len(config.pmus))
+                table.time_quality[:, done : done + count] = own.T[owners]
+            done += count
         return table
 
     def _chunks(self, piece: _Found) -> Iterator[bytearray]:

@@ -57,8 +57,9 @@ class SegmentWriter:
         """``check`` is called between row groups, and may raise to give up."""
         frames, pmus = len(table.time), series.config.pmus
         each = max(GROUP_ROWS // frames, 1)
-        self.entries.append(described | {"group": self._groups, "series_per_group": each})
-        time, quality = np.tile((table.time + 500) // 1000, each), np.tile(table.time_quality, each)
+        mixed = len(table.time_quality) > 1
+        self.entries.append(described | {"group": self._groups, "series_per_group": each, "mixed": mixed})
+        time, shared = np.tile((table.time + 500) // 1000, each), np.tile(table.time_quality[0], each)
         for first in range(0, len(series), each):
             check()
             rows = slice(first, first + each)
@@ -73,7 +74,7 @@ class SegmentWriter:
                 _repeated([QUANTITIES[quantity] for quantity in series.quantities[rows]], frames),
                 pa.array(values, mask=absent if absent.any() else None),
                 table.stat[owners].ravel(),
-                quality[:count],
+                table.time_quality[owners].ravel() if mixed else shared[:count],
             ]
             self._writer.write_table(pa.Table.from_arrays(columns, schema=SCHEMA), row_group_size=count)
             self._groups += 1
@@ -120,19 +121,23 @@ def piece_of(path: Path, entry: dict[str, Any]) -> Piece:
 def _load(path: Path, entry: dict[str, Any], rows: Integers | None) -> Table:
     series = pieces.series_of(pieces.unpack(entry["stream"], entry["config"]))
     rows = np.arange(len(series)) if rows is None else rows
-    frames, each = entry["frames"], entry["series_per_group"]
+    frames, each, mixed = entry["frames"], entry["series_per_group"], entry.get("mixed", False)
     owners, places = np.unique(series.owners[rows], return_inverse=True)
-    table = pieces.empty_table(len(owners), len(rows), frames)
+    table = pieces.empty_table(len(owners), len(rows), frames, mixed=mixed)
     groups, starts = np.unique(rows // each, return_index=True)
     with _opened(path) as file:
         for group, at, wanted in zip(groups.tolist(), starts.tolist(), np.split(rows % each, starts[1:]), strict=True):
-            names = ["value", "stat"] if at else ["value", "stat", "time", "time_quality"]
+            names = ["value", "stat"] + ["time"] * (not at) + ["time_quality"] * (mixed or not at)
             read = file.read_row_group(entry["group"] + group, names, use_threads=False)
-            columns = [read[name].to_numpy().reshape(-1, frames) for name in names]
+            columns = {name: read[name].to_numpy().reshape(-1, frames) for name in names}
             into = slice(at, at + len(wanted))
-            table.series[into], table.stat[places[into]] = columns[0][wanted], columns[1][wanted]
+            table.series[into], table.stat[places[into]] = columns["value"][wanted], columns["stat"][wanted]
             if not at:
-                table.time[:], table.time_quality[:] = 1000 * columns[2][0].astype(np.int64), columns[3][0]
+                table.time[:] = 1000 * columns["time"][0].astype(np.int64)
+            if mixed:
+                table.time_quality[places[into]] = columns["time_quality"][wanted]
+            elif not at:
+                table.time_quality[:] = columns["time_quality"][0]
     if (abs(table.time[[0, -1]] - [entry["first"], entry["last"]]) > 500).any():
         raise Damaged("its times are not those of its index")
     return table

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdc.archive.folder import Damaged
-from pdc.batches.shapes import PerConfig, absent_batch
+from pdc.batches.shapes import PerConfig, absent_batch, with_qualities
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.config_frames import config_body, unpack_config
 from protocol.c37118.decoder import Batch
@@ -31,12 +31,13 @@ class Table(NamedTuple):
 
     time: Integers
     time_quality: Bytes
+    """A row for each PMU, or just one if they all have the same."""
     stat: Words
     series: Singles
 
     def between(self, start: int, end: int) -> "Table":
         frames = slice(*np.searchsorted(self.time, [start, end]))
-        return Table(self.time[frames], self.time_quality[frames], self.stat[:, frames], self.series[:, frames])
+        return Table(self.time[frames], self.time_quality[:, frames], self.stat[:, frames], self.series[:, frames])
 
 
 class Series:
@@ -66,23 +67,25 @@ class Series:
         if len(words := self.rows[-1]):  # A word has no absent marker, and its filling must not read as zeros.
             absent = absent_pmus(values.stat, values.frequency).T[self.owners[words]]
             series[words] = np.where(absent, np.nan, series[words])
-        return Table(batch.time, batch.time_quality, values.stat.T, series)
+        qualities = batch.time_quality[None] if batch.qualities is None else batch.qualities.T
+        return Table(batch.time, qualities, values.stat.T, series)
 
     def batch(self, table: Table) -> Batch:
         batch = absent_batch(self.config, table.time.copy())
-        batch.time_quality[:], batch.values.stat[:] = table.time_quality, table.stat.T
+        batch.time_quality[:], batch.values.stat[:] = table.time_quality[0], table.stat.T
         for rows, array in zip(self.rows, _arrays(batch), strict=True):
             values = table.series[rows].T
             array[:] = values if array.dtype.kind == "f" else np.nan_to_num(values)
-        return batch
+        return batch if len(table.time_quality) == 1 else with_qualities(batch, table.time_quality.T.copy())
 
 
 series_of = PerConfig(Series)
 
 
-def empty_table(pmus: int, series: int, frames: int) -> Table:
+def empty_table(pmus: int, series: int, frames: int, *, mixed: bool) -> Table:
+    """``mixed`` is whether the PMUs differ in time quality."""
     stat, values = np.empty((pmus, frames), np.uint16), np.empty((series, frames), np.float32)
-    return Table(np.empty(frames, np.int64), np.empty(frames, np.uint8), stat, values)
+    return Table(np.empty(frames, np.int64), np.empty((pmus if mixed else 1, frames), np.uint8), stat, values)
 
 
 def _arrays(batch: Batch) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ from pdc.archive import parquet, pieces, summaries
 from pdc.archive.folder import Damaged, Folder, Segment
 from pdc.archive.journal import JournalReader
 from pdc.archive.merging import Part, merged
+from pdc.archive.moves import Moves
 from pdc.archive.pieces import Piece, Table
 from pdc.archive.stations import Stations
 from pdc.batches.choice import Choice
@@ -93,10 +94,11 @@ class Archive(ExitStack):
         lanes: dict[tuple[str, int, int], dict[int, StreamConfig]] = {}
         for piece, config in [(p.piece, p.config) for p in parts] if parts else [(p, p.config) for p in self.pieces]:
             lanes.setdefault(piece.lane, {})[id(config)] = config
-        return joined_config([union_of(list(lanes[lane].values())) for lane in sorted(lanes)])
+        joined = joined_config([union_of(list(lanes[lane].values())) for lane in sorted(lanes)])
+        return Moves(parts or self.parts(lambda _, config: config), self.stations).config(joined)
 
     def batches(self, parts: list[Part]) -> Iterator[Batch]:
-        return merged(parts, self.start, self.end)
+        return Moves(parts, self.stations).batches(merged(parts, self.start, self.end))
 
     def _extent(self) -> str:
         if (self.start, self.end) == (0, 2**63 - 1):

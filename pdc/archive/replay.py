@@ -5,7 +5,7 @@ import time
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
-from itertools import count
+from itertools import accumulate, count, pairwise
 
 from pdc.archive.merging import Part
 from pdc.archive.reader import Archive
@@ -14,8 +14,9 @@ from protocol.c37118.config import ALL_FLOAT, POLAR, PmuConfig, StreamConfig
 from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
 from protocol.c37118.decoder import Batch
 from protocol.c37118.encoder import Encoder
-from protocol.c37118.frames import MAX_FRAME_SIZE
+from protocol.c37118.frames import MAX_FRAME_SIZE, restamped
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slots, on_grid, slot_at, slot_stamp, slot_time
+from protocol.c37118.status import CLOCK_CODE
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.address import Address
@@ -73,8 +74,12 @@ class Replay:
                     moved if self._restamp else slot, rate, batch.config.time_base, int(batch.time_quality[row])
                 )
                 frames = self._encoder.encode(stamp, batch.values.rows(slice(row, row + 1)))
-                for stream, span in zip(self._streams.values(), self._encoder.spans, strict=True):
-                    stream.publish(frames[span])
+                for stream, span, pmus in zip(self._streams.values(), self._encoder.spans, self._pmus, strict=True):
+                    frame = frames[span]
+                    if batch.qualities is not None and len(self._streams) > 1:  # The worst clock may be another's.
+                        code = int((batch.qualities[row, pmus] & CLOCK_CODE).max())
+                        frame = restamped(frame, stamp._replace(time_quality=stamp.time_quality & ~CLOCK_CODE | code))
+                    stream.publish(frame)
         log.info("the span has ended")
         await asyncio.sleep(_LINGER)
 
@@ -101,6 +106,7 @@ class Replay:
         groups = fill_streams(map(_as_floats, config.pmus), cfg2_block_size, MAX_FRAME_SIZE - CFG2_OVERHEAD)
         streams = [replace(config, idcode=self._first_idcode + n, pmus=tuple(pmus)) for n, pmus in enumerate(groups)]
         self._encoder = Encoder(streams)
+        self._pmus = [slice(*ends) for ends in pairwise([0, *accumulate(len(each.pmus) for each in streams)])]
         for idcode in list(self._streams)[len(streams) :]:
             self._streams.pop(idcode).drop_clients()
         for each in streams:

@@ -8,6 +8,7 @@ import numpy as np
 
 from protocol.c37118.layout import Values
 from protocol.c37118.status import ABSENT
+from protocol.kernels import Bytes
 
 
 class Keys(NamedTuple):
@@ -38,6 +39,10 @@ class Selection:
             _take(values.analogs, analogs, math.nan),
             _take(values.digitals, digitals, 0),
         )
+
+    def qualities(self, qualities: Bytes) -> Bytes:
+        """The time qualities of the wanted PMUs."""
+        return qualities if self._same else _take(qualities, self._columns[0], 0)
 
 
 def _positions(wanted: list[Hashable], present: list[Hashable]) -> tuple[np.ndarray, np.ndarray]:

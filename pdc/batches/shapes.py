@@ -11,8 +11,8 @@ from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.layout import Values
 from protocol.c37118.slots import per_second
-from protocol.c37118.status import ABSENT, CLOCK_CODE
-from protocol.kernels import Integers
+from protocol.c37118.status import ABSENT, worst_quality
+from protocol.kernels import Bytes, Integers
 from protocol.text import numbered
 
 T = TypeVar("T")
@@ -37,7 +37,14 @@ class PerConfig(Generic[T]):
 
 
 def rows_of(batch: Batch, rows: slice | np.ndarray) -> Batch:
-    return Batch(batch.config, batch.time[rows], batch.time_quality[rows], batch.values.rows(rows))
+    qualities = None if batch.qualities is None else batch.qualities[rows]
+    return Batch(batch.config, batch.time[rows], batch.time_quality[rows], batch.values.rows(rows), qualities)
+
+
+def with_qualities(batch: Batch, qualities: Bytes) -> Batch:
+    """The batch with a time quality for each PMU. Each frame's own becomes the worst of them."""
+    worst = worst_quality(qualities)
+    return batch._replace(time_quality=worst, qualities=None if (qualities == worst[:, None]).all() else qualities)
 
 
 def absent_batch(config: StreamConfig, time: Integers) -> Batch:
@@ -60,7 +67,11 @@ def spread_over(batch: Batch, time: Integers, rows: Integers) -> Batch:
     result.time_quality[rows] = batch.time_quality
     for target, array in zip(result.values, batch.values, strict=True):
         np.asarray(target)[rows] = array
-    return result
+    if batch.qualities is None:
+        return result
+    qualities = np.zeros(result.values.stat.shape, np.uint8)
+    qualities[rows] = batch.qualities
+    return result._replace(qualities=qualities)
 
 
 def joined_config(configs: Sequence[StreamConfig]) -> StreamConfig:
@@ -72,12 +83,13 @@ def joined_config(configs: Sequence[StreamConfig]) -> StreamConfig:
 
 
 def side_by_side(config: StreamConfig, batches: Sequence[Batch]) -> Batch:
-    """Batches of the same instants, whose configurations ``config`` joins. The time quality is the worst."""
+    """Batches of the same instants, whose configurations ``config`` joins. Each PMU keeps its time quality."""
     if len(batches) == 1:
         return batches[0]
-    qualities = np.array([batch.time_quality for batch in batches])
-    quality = np.bitwise_or.reduce(qualities & (0xFF ^ CLOCK_CODE)) | (qualities & CLOCK_CODE).max(axis=0)
-    return Batch(config, batches[0].time, quality, _concatenated(batches, axis=1))
+    joined = Batch(config, batches[0].time, batches[0].time_quality, _concatenated(batches, axis=1))
+    if all(batch.qualities is None for batch in batches) and len({b.time_quality.tobytes() for b in batches}) == 1:
+        return joined
+    return with_qualities(joined, np.concatenate([batch.pmu_qualities() for batch in batches], axis=1))
 
 
 def end_to_end(batches: Sequence[Batch]) -> Batch:
@@ -87,8 +99,10 @@ def end_to_end(batches: Sequence[Batch]) -> Batch:
         reshaped = Reshaper(lambda _: union)
         union = union_of(configs)
         batches = [reshaped(batch) for batch in batches]
-    time, quality = (np.concatenate([batch[field] for batch in batches]) for field in (1, 2))
-    return Batch(batches[-1].config, time, quality, _concatenated(batches, axis=0))
+    time, quality = np.concatenate([b.time for b in batches]), np.concatenate([b.time_quality for b in batches])
+    is_mixed = any(batch.qualities is not None for batch in batches)
+    qualities = np.concatenate([batch.pmu_qualities() for batch in batches]) if is_mixed else None
+    return Batch(batches[-1].config, time, quality, _concatenated(batches, axis=0), qualities)
 
 
 def _concatenated(batches: Sequence[Batch], axis: int) -> Values:
@@ -130,9 +144,10 @@ class Reshaper:
     """Gives each batch the configuration that ``shape`` makes of its own, column by column."""
 
     def __init__(self, shape: Callable[[StreamConfig], StreamConfig]) -> None:
-        def plan(config: StreamConfig) -> tuple[StreamConfig, Selection]:
-            wanted = shape(config)
-            return wanted, Selection(keys_in(wanted), keys_in(config))
+        def plan(config: StreamConfig) -> tuple[StreamConfig, Selection, bool]:
+            shaped = shape(config)
+            wanted, present = keys_in(shaped), keys_in(config)
+            return shaped, Selection(wanted, present), not set(wanted.pmus) <= set(present.pmus)
 
         self._plans = PerConfig(plan)
 
@@ -140,5 +155,8 @@ class Reshaper:
         return self._plans(config)[0]
 
     def __call__(self, batch: Batch) -> Batch:
-        config, selection = self._plans(batch.config)
-        return Batch(config, batch.time, batch.time_quality, selection.apply(batch.values))
+        config, selection, adds_pmus = self._plans(batch.config)
+        shaped = Batch(config, batch.time, batch.time_quality, selection.apply(batch.values))
+        if batch.qualities is None and not (adds_pmus and batch.time_quality.any()):
+            return shaped
+        return with_qualities(shaped, selection.qualities(batch.pmu_qualities()))

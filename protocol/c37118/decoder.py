@@ -27,7 +27,16 @@ class Batch(NamedTuple):
     time: Integers
     """Nanoseconds since 1970, UTC."""
     time_quality: Bytes
+    """Of each frame: the worst of its PMUs'."""
     values: Values
+    qualities: Bytes | None = None
+    """Each PMU's own time quality, shaped like STAT, from an archive or a join. None if all have the frame's."""
+
+    def pmu_qualities(self) -> Bytes:
+        """Each PMU's time quality, as well as it is known, shaped like STAT."""
+        if self.qualities is None:
+            return np.broadcast_to(self.time_quality[:, None], self.values.stat.shape)
+        return self.qualities
 
 
 class Decoder:

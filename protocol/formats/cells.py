@@ -25,10 +25,11 @@ class PmuColumns(NamedTuple):
     phasors: list[tuple[int, int]]
     analogs: list[int]
     digitals: list[int]
+    time_quality: int
 
 
 def columns_of(config: StreamConfig) -> list[PmuColumns]:
-    """Column 0 is the time, and column 1 the time quality."""
+    """Column 0 is the time, and column 1 the frame's time quality. The PMUs' own come last."""
     count = len(config.pmus)
     phasor = 2 + 4 * count
     analog = phasor + 2 * sum(len(pmu.phasors) for pmu in config.pmus)
@@ -38,7 +39,7 @@ def columns_of(config: StreamConfig) -> list[PmuColumns]:
         ends = phasor + 2 * len(pmu.phasors), analog + len(pmu.analogs), digital + len(pmu.digitals)
         pairs = [(at, at + 1) for at in range(phasor, ends[0], 2)]
         own = 2 + i, 2 + count + i, 2 + 2 * count + i, 2 + 3 * count + i
-        result.append(PmuColumns(*own, pairs, list(range(analog, ends[1])), list(range(digital, ends[2]))))
+        result.append(PmuColumns(*own, pairs, list(range(analog, ends[1])), list(range(digital, ends[2])), i - count))
         phasor, analog, digital = ends
     return result
 
@@ -91,7 +92,13 @@ def cells(batch: Batch, absent: bytes) -> list[list[bytes]]:
         *(text.replace(b"null", absent).split(b"],[") for text in texts),
         strict=True,
     )
-    return [b",".join(row).split(b",") for row in rows]
+    table = [b",".join(row).split(b",") for row in rows]
+    for at, row in enumerate(table):
+        if batch.qualities is None:
+            row += row[1:2] * len(batch.config.pmus)
+        else:
+            row += [b"%d" % quality for quality in batch.qualities[at].tolist()]
+    return table
 
 
 class Template:

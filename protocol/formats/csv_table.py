@@ -35,7 +35,7 @@ class CsvColumns:
     def template(self, config: StreamConfig) -> Template:
         parts: list[str | int] = []
         for pmu, at in zip(config.pmus, columns_of(config), strict=True):
-            parts += [0, f",{config.idcode},", 1, f",{pmu.idcode},{csv_cell(pmu.station)},"]
+            parts += [0, f",{config.idcode},", at.time_quality, f",{pmu.idcode},{csv_cell(pmu.station)},"]
             parts += [at.stat, ",", at.valid, ",", at.frequency, ",", at.rocof]
             filled = 0
             for position, column in sorted((self._names[name], column) for name, column in _channels(pmu, at).items()):

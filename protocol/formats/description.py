@@ -106,6 +106,9 @@ def read_record(record: Json, config: StreamConfig) -> Batch:
             np.array([[word or 0 for pmu in pmus for word in pmu["digitals"]]], np.uint16),
         )
         time = np.array([record["time"].removesuffix("Z")], "datetime64[ns]").view(np.int64)
-        return Batch(config, time, np.array([record["time_quality"]], np.uint8), values)
+        quality = record["time_quality"]
+        own = [pmu.get("time_quality", quality) for pmu in pmus]
+        qualities = None if own.count(quality) == len(own) else np.array([own], np.uint8)
+        return Batch(config, time, np.array([quality], np.uint8), values, qualities)
     except _MALFORMED:
         raise FrameError("it is not a phasornet record") from None

@@ -96,9 +96,9 @@ def test_an_archive_of_format_1_opens_whole(tmp_path):
 
 def test_a_later_format_is_refused_and_left_alone(tmp_path):
     write(tmp_path, entries([FIRST]))
-    (tmp_path / "_archive.json").write_text('{"format": 2}')
+    (tmp_path / "_archive.json").write_text('{"format": 3}')
     for attempt in (pdc.read, lambda path: Folder(path).lock()):
-        with pytest.raises(InputError, match=r"in format 2.*upgrade"):
+        with pytest.raises(InputError, match=r"in format 3.*upgrade"):
             attempt(tmp_path)
 
 
@@ -144,7 +144,7 @@ def records(count):
 def test_a_journal_cut_anywhere_keeps_its_whole_records(tmp_path, caplog):
     journal = write(tmp_path, *records(3), compact=False)
     whole = journal.read_bytes()
-    starts = [at for at in range(len(whole)) if whole.startswith(b"PNJ\x01", at)]
+    starts = [at for at in range(len(whole)) if whole.startswith(b"PNJ\x02", at)]
     for size in [*range(starts[1], len(whole), 17), starts[2]]:
         journal.write_bytes(whole[:size] + bytes(100 * (size == starts[2])))
         assert len(held(tmp_path)) == (10 if size >= starts[2] else 5)
@@ -216,7 +216,9 @@ def test_a_renamed_station_keeps_its_history_and_namesakes_stay_apart(tmp_path):
     stations.save()
     assert pdc.read(tmp_path, pmus="NORD", end=1_800_000_000.01)[0].stations == ("NORTH",)
     assert abs(pdc.read(tmp_path)["NORD", "VA"]).round().tolist() == [wire.mark(7, FIRST), wire.mark(7, FIRST + 1, 2)]
-    stations.learn("", [old[0].config, new[0].config])
+    both = (old[0].config, new[0].config)
+    for now in (0, 11):
+        stations.hear("feed", both, now)
     assert stations.aliases("", *new[0].config.pmus) == new[0].config.pmus
 
 
@@ -250,12 +252,12 @@ async def test_a_slow_disk_raises_an_event_and_what_overflows_is_counted(tmp_pat
             monkeypatch.setattr(recorder, "SLOW_SYNC", 30)
             moving.set()
             await until(lambda: len(events) == 4)
-        with pytest.raises(PhasornetError, match="10 frames never reached the disk"):
+        with pytest.raises(PhasornetError, match="10 slots never reached the disk"):
             await writer.close(compact=True)
     assert [event.message for event in events] == [
         "the archive's disk: it is slow: a write has taken over 0.01 s",
         "the archive's buffer: its buffer is full, so frames are being lost",
-        "the archive's buffer: it has room again; 10 frames lost in all",
+        "the archive's buffer: it has room again; 10 slots lost in all",
         "the archive's disk: it is being written again",
     ]
     assert await asyncio.to_thread(held, tmp_path) == list(range(FIRST, FIRST + 10))
