@@ -24,13 +24,10 @@ from protocol.transport.tasks import background
 @asynccontextmanager
 async def running(parent: Parent, path: Path, retention: Retention, sources: list[Address]) -> AsyncIterator[None]:
     folder = Folder(path)
-    recorder, layouts = Recorder(folder, retention, parent.post), dict[str, tuple[Streams, float]]()
+    recorder = Recorder(folder, retention, parent.post)
 
     def record(feed: str, streams: Streams, slots: list[Slot]) -> None:
-        now, is_new = time.monotonic(), feed not in layouts or layouts[feed][0] is not streams
-        layouts[feed] = streams, now
-        if is_new:
-            recorder.stations.learn("", [each for own, heard in layouts.values() if now - heard < 2 for each in own])
+        recorder.stations.hear(feed, streams, time.monotonic())
         pmus = (slice(*ends) for ends in pairwise(accumulate((len(stream.pmus) for stream in streams), initial=0)))
         spans = list(zip(streams, frame_spans(streams), pmus, strict=True))
         recorder.add(
@@ -38,7 +35,8 @@ async def running(parent: Parent, path: Path, retention: Retention, sources: lis
                 Entry("", stream, memoryview(slot.frames)[span], slot.qualities[own])
                 for slot in slots
                 for stream, span, own in spans
-            ]
+            ],
+            len(streams),
         )
 
     parent.on_whole_slots = record
