@@ -12,6 +12,7 @@ from protocol.errors import InputError
 from protocol.formats.capture import Capture
 from protocol.formats.flows import Flow
 from protocol.log import log
+from protocol.text import plural
 
 MAX_BYTES = 2**30
 """Data frames are held in memory. This is two days of one PMU."""
@@ -55,46 +56,84 @@ class Captured:
         self.flow, self.last_stamp = flow, time
 
 
+class _Heard(NamedTuple):
+    flow: Flow | None
+    setup: Setup
+    frame: bytes
+
+
 def load_streams(path: Path) -> list[Captured]:
     capture = Capture(path)
-    setups: dict[tuple[bytes, int], Setup] = {}
-    extras: dict[tuple[bytes, int], dict[FrameType, list[bytes]]] = {}
-    streams: dict[int, Captured] = {}
+    setups: dict[tuple[bytes, StreamConfig], Setup] = {}
+    # Hashing a configuration is slow, so data finds its setup by identity. The object is kept so that its id is too.
+    described: dict[int, tuple[StreamConfig, Setup]] = {}
+    extras: dict[tuple[bytes, int], dict[tuple[Flow | None, FrameType], list[bytes]]] = {}
+    heard: dict[int, list[_Heard]] = {}
     size = 0
     for flow, event in capture:
-        host = flow.source if flow else b""
         if isinstance(event, DataFrame):
             idcode = event.config.idcode
-            stream = streams.setdefault(idcode, Captured(idcode, flow=flow))
             if not event.config.rate:
                 raise InputError(f"{path}: stream {idcode} has a DATA_RATE of 0, so it has no pace to be played at")
-            if stream.flow and stream.flow.source != host:
-                log.warning("%s: two devices send stream %d; only the first is played", path, idcode)
-            elif (size := size + len(event.raw)) > MAX_BYTES:
+            if (size := size + len(event.raw)) > MAX_BYTES:
                 raise InputError(
                     f"{path} holds over {MAX_BYTES:,} bytes of data frames; cut it, for instance with editcap"
                 )
-            else:
-                stream.add(flow, setups[host, idcode], event.raw)
+            frames = heard.setdefault(idcode, [])
+            same = frames[-1].flow if frames and frames[-1].flow == flow else flow  # one object, not one a packet
+            frames.append(_Heard(same, described[id(event.config)][1], event.raw))
         elif not isinstance(event, ConfigFrame):
-            extras.setdefault((host, event.idcode), {})[FrameType.HEADER] = [event.raw]
+            extras.setdefault((_host(flow), event.idcode), {})[flow, FrameType.HEADER] = [event.raw]
         elif event.type is FrameType.CFG1:
-            extras.setdefault((host, event.config.idcode), {})[event.type] = event.raw
+            extras.setdefault((_host(flow), event.config.idcode), {})[flow, event.type] = event.raw
         else:
-            key = host, event.config.idcode
-            if key not in setups or setups[key].config != event.config:
-                setups[key] = Setup(event.config, {})
-            setups[key].frames.setdefault(event.type, event.raw)
-    if not streams:
+            setup = setups.setdefault((_host(flow), event.config), Setup(event.config, {}))
+            setup.frames.setdefault(event.type, event.raw)
+            described[id(event.config)] = event.config, setup
+    if not heard:
         raise capture.no_data()
     for problem in capture.problems():
         log.warning("%s", f"{path}: not played: {problem}")
-    for stream in streams.values():
-        host = stream.flow.source if stream.flow else b""
-        for frames in {id(take.setup): take.setup.frames for take in stream.takes}.values():
-            frames.update(extras.get((host, 0), {}) | extras.get((host, stream.idcode), {}))
-    _start_together(list(streams.values()))
-    return list(streams.values())
+    streams = []
+    for idcode in list(heard):
+        frames, stream = heard.pop(idcode), Captured(idcode)
+        if others := _other_devices(frames):
+            count = sum(each.flow in others for each in frames)
+            cause = f"two devices send stream {idcode}; only the first is played, from {frames[0].flow}"
+            log.warning("%s", f"{path}: {cause}, and {plural(count, 'frame')} left out")
+        for each in frames:
+            if each.flow not in others:
+                stream.add(*each)
+        host = _host(frames[0].flow)
+        replies = extras.get((host, 0), {}) | extras.get((host, idcode), {})
+        own = {kind: raw for (flow, kind), raw in replies.items() if flow not in others}
+        for setup in {id(take.setup): take.setup for take in stream.takes}.values():
+            setup.frames.update(own)
+        streams.append(stream)
+    _start_together(streams)
+    return streams
+
+
+def _host(flow: Flow | None) -> bytes:
+    return flow.source if flow else b""
+
+
+def _other_devices(frames: list[_Heard]) -> set[Flow | None]:
+    """The flows of one IDCODE that are neither the first, nor its reconnection, nor a second client's copy."""
+    places: dict[Flow | None, list[int]] = {}
+    for place, each in enumerate(frames):
+        places.setdefault(each.flow, []).append(place)
+    if len(places) == 1:
+        return set()
+    others, played, end = set(), set[tuple[int, bytes]](), -1
+    for flow, own in places.items():
+        content = {(id(frames[place].setup), frames[place].frame) for place in own}
+        if _host(flow) == _host(frames[0].flow) and (own[0] > end or not played.isdisjoint(content)):
+            played |= content
+            end = max(end, own[-1])
+        else:
+            others.add(flow)
+    return others
 
 
 def _start_together(streams: list[Captured]) -> None:

@@ -60,7 +60,7 @@ class Receiver:
     """
     ``ids`` are the streams to accept, by default all. With ``hold``, data frames that await a
     configuration are kept for it, until ``drop_held``; without, those that cannot be read are
-    counted and skipped. ``borrow`` supplies a configuration that came by another way.
+    counted and skipped. ``borrow`` is asked, for each data frame, for a configuration that came by another way.
     ``patience`` is the splitter's.
     """
 
@@ -71,7 +71,7 @@ class Receiver:
         ids: Container[int] | None = None,
         hold: bool = False,
         patience: float = math.inf,
-        borrow: Callable[[int], StreamConfig | None] | None = None,
+        borrow: Callable[[int, bytes], StreamConfig | None] | None = None,
     ) -> None:
         self.splitter = Splitter(faults, patience)
         self.wanted: set[int] = set()
@@ -136,7 +136,7 @@ class Receiver:
     def _data(self, idcode: int, frame: bytes) -> list[Event]:
         stream = self._stream(idcode)
         if not stream.bodies and self._borrow:
-            stream.config = self._borrow(idcode)
+            stream.config = self._borrow(idcode, frame)
         config = stream.config
         if config and len(frame) == config.data_size:
             notice = any(frame[at] << 8 & CONFIG_CHANGE for at in config.block_offsets[:-1])

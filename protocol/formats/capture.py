@@ -5,25 +5,30 @@ import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.frames import FrameType
-from protocol.c37118.receiver import ConfigFrame, Event, Receiver
+from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, Receiver
 from protocol.errors import InputError, describe
 from protocol.formats.flows import MAX_FLOWS, Flow, Piece, Reassembler
+from protocol.formats.lending import Lending, Sender
 from protocol.formats.packets import DamagedFile, is_packet_file, read_packets
+from protocol.log import log
 
 STANDARD_INPUT = Path("-")
 _CHUNK = 2**16
 _GZIP_MAGIC = b"\x1f\x8b\x08"
+_RAW = Flow("", b"", 0, b"", 0)  # stands for a file of bare frames
 
 
 class _Follower(NamedTuple):
     receiver: Receiver
     faults: Faults
+    sender: Sender
 
 
 class Capture:
@@ -33,10 +38,11 @@ class Capture:
         self.path = path
         self.faults = Faults()
         self._notes: list[str] = []
-        self._followers: dict[Flow | None, _Follower] = {}
-        # Data may use another flow than its configuration did: UDP beside TCP, or a new connection.
-        self._configs: dict[tuple[bytes, int], StreamConfig] = {}
-        self._frames = 0
+        self._followers: dict[Flow, _Follower] = {}
+        self._lending = Lending()
+        self._latest: dict[tuple[int, str], Sender] = {}  # by IDCODE and first station
+        self._has_config = self._warned = False
+        self._frames = self._place = 0
 
     def problems(self) -> list[str]:
         return self._notes + self.faults.summary()
@@ -46,7 +52,7 @@ class Capture:
         first = self.faults.first
         if Fault.UNSUPPORTED in first:
             return InputError(f"{self.path}: {first[Fault.UNSUPPORTED]}")
-        if Fault.NO_CONFIG in first and not self._configs:
+        if Fault.NO_CONFIG in first and not self._has_config:
             cause = (
                 "it has data frames but no CFG-2 or CFG-3 to read them with; start capturing before the client connects"
             )
@@ -73,13 +79,13 @@ class Capture:
 
     def _raw(self, file: BinaryIO, data: bytes) -> Iterator[tuple[Flow | None, Event]]:
         while data:
-            yield from self._feed(None, data, last=False)
+            yield from self._feed(Piece(_RAW, data))
             data = file.read1(_CHUNK)  # type: ignore[attr-defined]
 
     def _packets(self, file: BinaryIO, magic: bytes) -> Iterator[tuple[Flow | None, Event]]:
         reassembler = Reassembler()
-        for flow, data, broken in self._pieces(file, magic, reassembler):
-            yield from self._feed(flow, data, last=broken)
+        for piece in self._pieces(file, magic, reassembler):
+            yield from self._feed(piece)
         if reassembler.gaps:
             self._notes.append(f"places where the capture missed TCP segments: {reassembler.gaps:,}")
         if reassembler.unknown_link_types:
@@ -95,23 +101,54 @@ class Capture:
             self._notes.append(f"after packet {count:,}, {error}")
         yield from reassembler.finish()
 
-    def _feed(self, flow: Flow | None, data: bytes, last: bool) -> Iterator[tuple[Flow | None, Event]]:
-        host = flow.source if flow else b""
+    def _feed(self, piece: Piece) -> Iterator[tuple[Flow | None, Event]]:
+        flow = piece.flow
+        self._place += 1
         if flow not in self._followers:
             if len(self._followers) >= MAX_FLOWS:
                 yield from self._finish(next(iter(self._followers)))
-            faults = Faults()
-            receiver = Receiver(faults, borrow=lambda idcode: self._configs.get((host, idcode)))
-            self._followers[flow] = _Follower(receiver, faults)
-        for event in self._followers[flow].receiver.feed(data, last=last):
-            if isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
-                self._configs[host, event.config.idcode] = event.config
-            yield flow, event
+            faults, sender = Faults(), Sender(flow, self._place)
+            self._followers[flow] = _Follower(Receiver(faults, borrow=partial(self._borrow, sender)), faults, sender)
+        receiver, _, sender = self._followers[flow]
+        sender.hear(piece, self._place)
+        for event in receiver.feed(piece.data, last=piece.broken):
+            if isinstance(event, DataFrame):
+                self._watch_for_twins(sender, event)
+                sender.carry(event.config.idcode, event.raw)
+            elif isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
+                self._has_config = True
+                self._lending.offer(sender, event.config)
+            yield None if flow is _RAW else flow, event
 
-    def _finish(self, flow: Flow | None) -> Iterator[tuple[Flow | None, Event]]:
-        yield from self._feed(flow, b"", last=True)
-        receiver, faults = self._followers.pop(flow)
+    def _borrow(self, sender: Sender, idcode: int, frame: bytes) -> StreamConfig | None:
+        if not (config := self._lending.borrow(sender, idcode, frame)):
+            sender.recent.append(hash(frame))  # It may yet turn out to be a copy.
+        return config
+
+    def _watch_for_twins(self, sender: Sender, frame: DataFrame) -> None:
+        """Two devices with one IDCODE and one station's name cannot be told apart in any table of their frames."""
+        config = frame.config
+        if self._warned or not config.pmus:
+            return
+        key = config.idcode, config.pmus[0].station
+        other, self._latest[key] = self._latest.get(key, sender), sender
+        if other is sender or config.idcode not in sender.carried:
+            return
+        is_one_socket = other.flow.source == sender.flow.source and other.shares_port(sender)
+        if not is_one_socket and {hash(frame.raw), *sender.recent}.isdisjoint(other.recent):
+            self._warned = True
+            log.warning(
+                "%s: both %s and %s send stream %d as %r, with different values; "
+                "to keep them apart, split the capture, for instance with tshark",
+                *(self.path, other.flow, sender.flow, *key),
+            )
+
+    def _finish(self, flow: Flow) -> Iterator[tuple[Flow | None, Event]]:
+        yield from self._feed(Piece(flow, b"", broken=True))
+        receiver, faults, sender = self._followers.pop(flow)
         self._frames += receiver.splitter.frames
         if receiver.splitter.frames:  # Any other flow is another protocol's, and no fault of ours.
             for fault, count in faults.counts.items():
-                self.faults.add(fault, faults.first[fault] + (f", in {flow}" if flow else ""), count)
+                place = "" if flow is _RAW else f", in {flow}"
+                cause = f"; {sender.refusal}" if fault is Fault.NO_CONFIG and sender.refusal else ""
+                self.faults.add(fault, faults.first[fault] + place + cause, count)

@@ -38,6 +38,10 @@ class Piece(NamedTuple):
     data: bytes
     broken: bool = False
     """What follows does not continue these bytes: the flow ended, or the capture missed a segment."""
+    opens: bool = False
+    """The capture has this connection's SYN."""
+    ends: bool = False
+    """One end has closed or reset the connection."""
 
 
 class _TcpStream:
@@ -128,13 +132,19 @@ class Reassembler:
         reverse = Flow("TCP", flow.destination, flow.destination_port, flow.source, flow.source_port)
         if segment.flags & dpkt.tcp.TH_ACK and (other := self._streams.get(reverse)) and other.waiting:
             yield from self._drain(reverse, other, lost_until=other.unwrap(segment.ack))
-        if not (opening or segment.data):
-            return
+        if opening or segment.data:
+            yield from self._payload(flow, sequence, bytes(segment.data), opening)
+        if segment.flags & (dpkt.tcp.TH_FIN | dpkt.tcp.TH_RST):
+            yield from (Piece(each, b"", ends=True) for each in (flow, reverse) if each in self._streams)
+
+    def _payload(self, flow: Flow, sequence: int, data: bytes, opening: bool) -> Iterator[Piece]:
         if flow not in self._streams:
             if len(self._streams) >= MAX_FLOWS:
                 yield from self._close(next(iter(self._streams)))
             self._streams[flow] = _TcpStream(sequence)
-        stream, data = self._streams[flow], bytes(segment.data)
+            if opening:
+                yield Piece(flow, b"", opens=True)
+        stream = self._streams[flow]
         heapq.heappush(stream.waiting, (stream.unwrap(sequence), data))
         stream.waiting_size += len(data)
         self._waiting_size += len(data)
