@@ -5,6 +5,7 @@ from pathlib import Path
 from pmu.waveforms.base import Block, Channel, Recording
 from protocol.c37118.frames import SYNC
 from protocol.errors import InputError
+from protocol.formats.comtrade_reader import is_data_file
 from protocol.formats.encodings import reading
 from protocol.formats.packets import is_packet_file
 
@@ -30,7 +31,6 @@ def open_recording(
     suffix = path.suffix.lower()
     if sv_id and not is_packet_file(magic):
         raise InputError(f"{path} is not a capture of sampled values, so it has no stream for --sv-id to choose")
-    has_header = any(path.with_suffix(each).exists() for each in (".cfg", ".CFG", ".Cfg"))
     recording: Recording
     if magic in (b"RIFF", b"RF64", b"RIFX", b"fLaC") or suffix in (".wav", ".flac"):
         from pmu.waveforms.audio import AudioRecording
@@ -40,7 +40,7 @@ def open_recording(
         from pmu.waveforms.capture import CaptureRecording
 
         recording = CaptureRecording(path, sv_id, sample_rate)
-    elif suffix in (".cfg", ".cff") or (suffix == ".dat" and has_header):
+    elif suffix in (".cfg", ".cff") or (suffix == ".dat" and is_data_file(path, by_content=not sample_rate)):
         from pmu.waveforms.comtrade import ComtradeRecording
 
         if sample_rate:

@@ -6,14 +6,24 @@ from fnmatch import fnmatchcase
 
 from pmu.waveforms.base import Channel
 from protocol.errors import InputError
-from protocol.text import suggestion, told_apart
+from protocol.text import plural, suggestion, told_apart
 
 Set = tuple[int, int, int]
 
 # Russian recorders mix in the Cyrillic letters that look like A, B and C.
 _LOOKALIKES = str.maketrans("\u0430\u0432\u0441", "abc")
-_UNIT = re.compile(r"(k|K|m|M|u|µ|\u043a|[kK]ilo|[mM]illi|)(?i:(v|volts?|\u0432)|(a|amps?|amperes?|\u0430))")
-_PREFIXES = {"k": 1e3, "K": 1e3, "\u043a": 1e3, "kilo": 1e3, "Kilo": 1e3, "M": 1e6, "u": 1e-6, "µ": 1e-6, "": 1.0}
+_PREFIXES = {
+    prefix: factor
+    for factor, prefixes in {
+        1e6: "M",
+        1e3: "k K \u043a \u041a kilo Kilo KILO 千",
+        1e-3: "m \u043c milli Milli MILLI 毫",
+        1e-6: "u µ \u03bc \u043c\u043a",
+    }.items()
+    for prefix in prefixes.split()
+}
+_UNIT = re.compile(rf"({'|'.join(_PREFIXES)}|) ?(?:((?i:v|volts?|\u0432)|B|伏)|(?i:a|amps?|amp[eè]res?|\u0430|安))")
+_NO_UNIT = {"", "-", "none", "n/a"}
 _PHASES = {
     label: phase
     for phase, labels in {
@@ -39,9 +49,18 @@ _ROTATIONS = {"A": ("B", "C"), "AB": ("BC", "CA")}
 
 def base_unit(unit: str) -> tuple[str, float]:
     """``V`` or ``A`` and the factor to it; or else the unit as it is."""
-    if match := _UNIT.fullmatch(unit.strip()):
-        return "V" if match[2] else "A", _PREFIXES.get(match[1], 1e-3)
+    if match := _UNIT.fullmatch(unit.strip(" ()[].")):
+        return "V" if match[2] else "A", _PREFIXES.get(match[1], 1.0)
     return unit, 1.0
+
+
+def unit_notes(channels: Sequence[Channel]) -> list[str]:
+    """A note on the waveforms whose unit is neither volts nor amperes, since it may hide a prefix."""
+    odd = [c for c in channels if c.quantity != "other" and c.unit.lower() not in {"v", "a", *_NO_UNIT}]
+    if not odd:
+        return []
+    units = ", ".join(f"{unit!r:.20}" for unit in list(dict.fromkeys(c.unit for c in odd))[:10])
+    return [f"the unit of {plural(len(odd), 'channel')} is not understood ({units}), so no prefix such as k is applied"]
 
 
 def recognise(name: str, unit: str = "", phase: str = "", circuit: str = "", skew: float = 0.0) -> Channel:
@@ -115,8 +134,8 @@ def choose(channels: Sequence[Channel], wanted: Sequence[str] | None, place: obj
 
 
 def sequence_names(channels: Sequence[Channel], sets: Sequence[Set]) -> list[str]:
-    """``V1`` and ``I1`` for the positive sequences, with the name of phase A where that alone would not be clear."""
-    short = ["I1" if channels[first].quantity == "current" else "V1" for first, _, _ in sets]
+    """The positive sequences: ``V1``, ``I1``, or ``POS`` for an unknown quantity. Repeats add phase A's name."""
+    short = [{"voltage": "V1", "current": "I1"}.get(channels[first].quantity, "POS") for first, _, _ in sets]
     taken = {channel.name.upper() for channel in channels}
     return [
         name if short.count(name) == 1 and name not in taken else f"{name} of {channels[members[0]].name}"

@@ -11,16 +11,36 @@ from pathlib import Path
 import numpy as np
 
 from pmu.waveforms.base import LEAST_CYCLE, Block, Recording, flat_tops
-from pmu.waveforms.channels import base_unit, distinct, recognise
+from pmu.waveforms.channels import base_unit, distinct, recognise, unit_notes
 from pmu.waveforms.timeline import timed_blocks
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError
+from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_reader import Comtrade, Rows
 from protocol.kernels import Doubles, Flags, Integers
 
 _SMOOTH = 0.03
 """A relay that follows the grid's frequency changes its rate by less than this at a time."""
 _LONGEST = 1e9  # seconds
+_HIGHEST_RATING = {"V": 1.5e6, "A": 1e5}  # of any instrument transformer
+
+
+def _scaling(analog: Analog, values: str) -> tuple[str, float, bool]:
+    """The unit and factor that give ``primary`` or ``secondary`` values, and whether the record says enough."""
+    unit, factor = base_unit(analog.unit)
+    ratio = analog.ratio
+    # Some recorders give each side its own unit, as in V/kV, and each rating in that unit, as in 220 to 100.
+    sides = sorted(map(base_unit, analog.unit.split("/")))
+    if analog.side and len(sides) == 2 and sides[0][0] == sides[1][0] in _HIGHEST_RATING:
+        (unit, secondary), (_, primary) = sides
+        factor = primary if analog.side == "P" else secondary
+        if analog.primary * primary <= _HIGHEST_RATING[unit]:
+            ratio *= primary / secondary
+    if analog.side == values[0].upper():
+        return unit, factor, True
+    if analog.side and ratio > 0:
+        return unit, factor * (ratio if values == "primary" else 1 / ratio), True
+    return unit, factor, False
 
 
 class ComtradeRecording(Recording):
@@ -31,12 +51,8 @@ class ComtradeRecording(Recording):
             raise InputError(f"{path} has no analog channel")
         channels, factors, unknown = [], [], 0
         for analog in config.analogs:
-            unit, factor = (analog.unit, 1.0) if values == "stored" else base_unit(analog.unit)
-            if values != "stored" and analog.side != values[0].upper():
-                if analog.side and analog.ratio > 0:
-                    factor *= analog.ratio if values == "primary" else 1 / analog.ratio
-                else:
-                    unknown += 1
+            unit, factor, is_known = (analog.unit, 1.0, True) if values == "stored" else _scaling(analog, values)
+            unknown += not is_known
             channels.append(recognise(analog.name, unit, analog.phase, analog.circuit, analog.skew))
             factors.append((analog.a * factor, analog.b * factor))
         super().__init__(path, f"COMTRADE {config.revision}, {config.data_type}", distinct(channels))
@@ -45,6 +61,8 @@ class ComtradeRecording(Recording):
         self.files = [record.header_path, record.data_path]
         self.trigger = config.trigger
         self.notes = record.notes
+        if values != "stored":
+            self.notes += unit_notes(channels)
         if unknown:
             self.note(f"{unknown} of its channels have no transformer ratio, so their values are as recorded")
         self._scale, self._offset = np.array(factors).T[:, :, None]

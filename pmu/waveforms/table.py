@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pmu.waveforms.base import Block, Recording
-from pmu.waveforms.channels import base_unit, distinct, recognise
+from pmu.waveforms.channels import base_unit, distinct, recognise, unit_notes
 from pmu.waveforms.timeline import timed_blocks
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError
@@ -59,6 +59,8 @@ class TableRecording(Recording):
         channels = [recognise(labels[n][0], unit) for n, (unit, _) in zip(self._columns, units, strict=True)]
         super().__init__(path, "delimited text", distinct(channels))
         self.notes = sheet.notes
+        if values != "stored":
+            self.notes += unit_notes(channels)
         for n, kind in enumerate(sheet.kinds):
             if n > columns[0] and kind == "text":
                 self.note(f"column {sheet.names[n] or n + 1!r:.60} holds text, and was left out")

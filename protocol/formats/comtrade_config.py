@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError
 from protocol.formats.sheet_cells import parse_number, parse_time
@@ -20,8 +22,10 @@ MAX_RATES = 10_000
 MAX_RATE = 1e10
 SAMPLE_TYPES = {"ASCII": "", "BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 
-_COUNTS = re.compile(r'\s*"?\d+"?\s*([,;\t])\s*"?\d+\s*A"?\s*\1\s*"?\d+\s*D', re.IGNORECASE | re.ASCII)
-_ZONE = re.compile(r"([+-]?)(\d{1,2})(?:[h:](\d\d)?)?", re.IGNORECASE | re.ASCII)
+# The total is not needed, so it may be left out or have a letter of its own. The A may be Cyrillic.
+_COUNTS = re.compile(r'(?ai)\s*"?\d* ?[a-z]{0,2}"? *([,;\t])\s*"?\d+\s*[A\u0410]"?\s*\1\s*"?\d+\s*D')
+# A final t comes from the file names of IEEE C37.232, whose codes the standard borrows.
+_ZONE = re.compile(r"(?ai)(?:utc?|gmt|z)?(?:([+-]?)(0?\d|1[0-4])(?:[h:]?([0-5]\d)m?|[h:])?)?t?")
 
 
 class Analog(NamedTuple):
@@ -40,6 +44,8 @@ class Analog(NamedTuple):
     """Primary over secondary."""
     side: str = ""
     """``P`` or ``S``: which of those is stored. The 1991 edition does not say."""
+    primary: float = 0.0
+    """The transformer's primary rating."""
 
 
 @dataclass
@@ -152,6 +158,7 @@ def _analog(lines: _Lines, cells: list[str]) -> Analog:
         lines.number(largest, "the largest value", math.nan),
         turns[0] / turns[1] if min(turns) > 1e-9 and max(turns) < 1e12 else math.nan,
         side[:1].upper() if side[:1].upper() in ("P", "S") else "",
+        turns[0],
     )
 
 
@@ -178,12 +185,13 @@ def _times(lines: _Lines, config: Config) -> None:
     multiplier = lines.number([*lines.optional(), ""][0], "the time multiplier", 1) or 1
     if not 1e-9 <= multiplier <= 1e9:
         raise lines.error(f"a time multiplier of {multiplier:g} is impossible")
-    config.stamp_unit = multiplier * (1e-9 if re.search(r"[.,]\d{7}", ",".join(stamps[0][1:])) else 1e-6)
-    offset, code = 0, [*lines.optional(), ""][0]
-    if zone := _ZONE.fullmatch(code):
-        offset = int(f"{zone[1]}1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0)) * SECOND
-    if re.fullmatch("[0-9a-fA-F]", quality := [*lines.optional(), ""][0]):
+    config.stamp_unit = multiplier * (1e-9 if re.search(r"[.,]\d{7}|:\d{9}", ",".join(stamps[0][1:])) else 1e-6)
+    offset = _zone([*lines.optional(), ""][0], config)
+    if re.fullmatch("0?[0-9a-fA-F]", quality := [*lines.optional(), ""][0]):
         config.time_quality = int(quality, 16)
+    elif quality and config.revision >= 2013:
+        config.notes.append(f"its time quality {quality!r:.40} is not a hexadecimal digit, so it is taken as unknown")
+        config.time_quality = 0xF
 
     def when(cells: list[str]) -> int | None:
         try:
@@ -194,6 +202,21 @@ def _times(lines: _Lines, config: Config) -> None:
     start, trigger = map(when, stamps)
     if start is None:
         config.notes.append(f"its start time {','.join(stamps[0])!r:.60} is not a date, so it starts in 1970")
-    elif trigger is not None and abs(trigger - start) < 86400 * SECOND:
+    elif not re.search(r"\d:\d\d?:(\d|\d\d(\d{3}){0,3})(?!\d)", ",".join(stamps[0])):
+        taken = f"{np.datetime64(start, 'ns')}Z"
+        config.notes.append(f"its start time {','.join(stamps[0])!r:.60} is not hh:mm:ss, and was taken as {taken}")
+    if start is not None and trigger is not None and abs(trigger - start) < 86400 * SECOND:
         config.trigger = trigger
     config.start = start or 0
+
+
+def _zone(code: str, config: Config) -> int:
+    """Nanoseconds by which the record's times are ahead of UTC."""
+    # Without a mark, 130 could be hours and minutes, or minutes.
+    if (zone := _ZONE.fullmatch(code.replace(" ", "").replace("\u2212", "-"))) and not re.fullmatch(
+        r"[+-]?\d{3}", code
+    ):
+        return int(f"{zone[1] or ''}1") * (3600 * int(zone[2] or 0) + 60 * int(zone[3] or 0)) * SECOND
+    if config.revision >= 2013:  # Earlier editions end before this line.
+        config.notes.append(f"its time code {code!r:.40} is not like -5 or +5h30, so its times are taken as UTC")
+    return 0

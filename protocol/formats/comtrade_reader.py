@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -177,6 +178,21 @@ class Comtrade:
             return parse_number(cell.replace(",", "."))
         except ValueError as error:
             raise InputError(f"{self.data_path}, line {line}: {cell!r:.60} {error}") from None
+
+
+def is_data_file(path: Path, by_content: bool = True) -> bool:
+    """Whether a .dat is half of a record, and not a table: it has its .cfg, or its rows are numbered and stamped."""
+    with suppress(InputError):
+        return bool(_beside(path, ".cfg"))
+    if not by_content:
+        return False
+    with encodings.reading(path) as file:
+        head = file.read(2**16)
+    if head.startswith((b"\0\0\0\0", b"\1\0\0\0")):
+        return True
+    text = head.decode(encodings.detect(head, path, "latin-1").name, "replace")
+    rows = [re.match(r"\s*(\d{1,12}) *[,;\t]\s*\d* *[,;\t]", line) for line in text.strip().splitlines()[:3]]
+    return [row and int(row[1]) for row in rows] in ([0, 1, 2], [1, 2, 3])
 
 
 def _beside(path: Path, suffix: str) -> Path:

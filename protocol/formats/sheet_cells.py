@@ -86,7 +86,10 @@ def parse_time(cell: str, day_first: bool | None = None) -> int:
         return _days(cell, day_first) * _DAY
     hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = clock.groups()
     day = cell[: clock.start()].rstrip(" T_,t")
-    if (
+    if hours is None and fraction and cell[clock.start(4) - 1] == ":" and len(fraction) in (8, 11, 5 if day else 0):
+        # Some recorders leave out the point: 11:28:18581309.
+        hours, minutes, seconds, fraction = minutes, seconds, fraction[:2], fraction[2:]
+    elif (
         hours is None and not fraction
     ):  # 12:30 is hours and minutes, but a spreadsheet's 12:30.5 is minutes and seconds.
         hours, minutes, seconds = minutes, seconds, "0"
