@@ -7,7 +7,7 @@ the enabled elements in order of their index, each aligned to its own size, and 
 import math
 import os
 import re
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from threading import Event
@@ -18,13 +18,14 @@ from pydantic import Field
 
 from pmu.sources import reading
 from pmu.sources.measured import MAX_INPUTS, FreeRunning
+from pmu.timing.pace import measure
 from pmu.timing.timer import Chunk
 from pmu.waveforms.base import Channel
 from pmu.waveforms.pcm import SampleFormat
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
 from protocol.formats.settings import File, Many
-from protocol.kernels import Bytes, Integers
+from protocol.kernels import Bytes, Doubles, Integers
 from protocol.text import suggestion
 from protocol.transport.fields import Name
 
@@ -33,6 +34,9 @@ _STAMP = "timestamp"
 _BLOCK = 0.01  # seconds of scans for which the kernel wakes us
 _BUFFER = 2.0  # seconds of scans that it holds
 _OTHER_CLOCK = 10 * SECOND
+_FAST = 64_000  # scans a second that the buffer is sized for while the rate is unknown
+_AGREES = 0.005  # A measured rate this near the user's is no better than it.
+_IN_KILOHERTZ = ("ads131e04", "ads131e06", "ads131e08")  # Their driver departs from the ABI, which has hertz.
 
 
 class Element(NamedTuple):
@@ -95,33 +99,62 @@ class Iio(FreeRunning):
                 elements, size = laid_out(device.enable(self.elements))
                 rate = device.set_rate(self.sample_rate, self.trigger, elements[0].name)
                 inputs = [element for element in elements if element.name != _STAMP]
-                stamp = next((element for element in elements if element.name == _STAMP), None)
-                scales, offsets = np.array([device.scaling(element.name) for element in inputs]).T[:, :, None]
-                lows, highs = np.array([element.limits() for element in inputs]).T[:, :, None]
-                device.start(rate)
-            except InputError as error:
-                raise InputError(f"{self.place}: {error}") from None
-            try:
-                # The kernel's "voltage" is only what the ADC's pin sees, so it says nothing of the quantity.
-                yield [Channel(element.name) for element in inputs], rate
-                rest = b""
-                for data, arrival in reading.stream(node.fileno(), stop):
-                    data = rest + data
-                    whole, rest = len(data) // size, data[len(data) // size * size :]
-                    if whole:
-                        scans = np.frombuffer(data, np.uint8, whole * size).reshape(whole, size)
-                        raw = np.array([element.values(scans) for element in inputs], float)
-                        taken = int(stamp.values(scans)[-1]) if stamp else 0
-                        stamped = abs(taken - arrival) < _OTHER_CLOCK
-                        if stamp and not stamped:
-                            self.tell("its time stamps are not by the real-time clock, so arrival is used instead")
-                        clipped = (raw <= lows) | (raw >= highs)
-                        yield Chunk((raw + offsets) * scales, taken if stamped else arrival, clipped, stamped=stamped)
+                scaling = np.array([device.scaling(element.name) for element in inputs])
+                scans = self._scans(reading.stream(node.fileno(), stop), elements, size, scaling)
+                if not rate:
+                    device.start(_FAST * _BUFFER, 1)
+                    rate = self._measured_rate(scans)
+                    device.write(device.buffer / "enable", 0)
+                if rate:
+                    device.start(rate * _BUFFER, rate * _BLOCK)
+                    # The kernel's "voltage" is only what the ADC's pin sees, so it says nothing of the quantity.
+                    yield [Channel(element.name) for element in inputs], rate
+                    yield from scans
                 if not stop.is_set():
                     raise OSError("it has stopped")
+            except InputError as error:
+                raise InputError(f"{self.place}: {error}") from None
             finally:
                 with suppress(OSError, InputError):
                     device.write(device.buffer / "enable", 0)
+
+    def _scans(
+        self, reads: Iterator[tuple[bytes, int]], elements: list[Element], size: int, scaling: Doubles
+    ) -> Iterator[Chunk]:
+        inputs = [element for element in elements if element.name != _STAMP]
+        stamp = next((element for element in elements if element.name == _STAMP), None)
+        scales, offsets = scaling.T[:, :, None]
+        lows, highs = np.array([element.limits() for element in inputs]).T[:, :, None]
+        rest = b""
+        for data, arrival in reads:
+            data = rest + data
+            whole, rest = len(data) // size, data[len(data) // size * size :]
+            if whole:
+                scans = np.frombuffer(data, np.uint8, whole * size).reshape(whole, size)
+                raw = np.array([element.values(scans) for element in inputs], float)
+                taken = int(stamp.values(scans)[-1]) if stamp else 0
+                stamped = abs(taken - arrival) < _OTHER_CLOCK
+                if stamp and not stamped:
+                    self.tell("its time stamps are not by the real-time clock, so arrival is used instead")
+                clipped = (raw <= lows) | (raw >= highs)
+                yield Chunk((raw + offsets) * scales, taken if stamped else arrival, clipped, stamped=stamped)
+
+    def _measured_rate(self, scans: Iterator[Chunk]) -> float | None:
+        """It goes on measuring until the rate is steady. None if the scans end first."""
+        while pace := measure(scans):
+            if not pace.is_steady:
+                self.tell(
+                    f"no steady clock paces its samples, which come at about {pace.rate:,.0f}/s, so they are not used; "
+                    "it needs a driver or a trigger that holds a rate"
+                )
+                continue
+            note = f"it has no sampling_frequency, so its rate was measured: {pace.rate:,.0f} samples/s"
+            if self.sample_rate and abs(pace.rate / self.sample_rate - 1) > _AGREES:
+                self.tell(f"{note}. That is used, since the sample_rate of {self.sample_rate:,g} cannot be set")
+                return pace.rate
+            self.tell(note)
+            return self.sample_rate or pace.rate
+        return None
 
     def _folder(self) -> Path:
         """By its name too, because its number can change when it comes back."""
@@ -166,8 +199,8 @@ class _Device:
         milli = 1e-3 if name.startswith(("voltage", "current", "altvoltage")) else 1
         return 1.0 if math.isnan(scale) else scale * milli, self._number(self.folder, name, "offset", 0)
 
-    def set_rate(self, wanted: float | None, trigger: str | None, element: str) -> float:
-        """The rate belongs to the trigger if that has one, and otherwise to the device."""
+    def set_rate(self, wanted: float | None, trigger: str | None, element: str) -> float | None:
+        """The rate belongs to the trigger if that has one, and otherwise to the device. None if neither has one."""
         current = self.folder / "trigger/current_trigger"
         if trigger:
             self.write(current, trigger)
@@ -175,17 +208,20 @@ class _Device:
         triggers = [each for each in self.folder.parent.glob("trigger*") if name and _read(each / "name") == name]
         paths = [each / "sampling_frequency" for each in triggers]
         paths += [self._attribute(self.folder, element, "sampling_frequency"), self.folder / "sampling_frequency"]
-        path = next((path for path in paths if path.exists()), None)
-        if path and wanted and _float(path) != wanted:
-            self.write(path, f"{wanted:.10g}")
-        if not (rate := _float(path) if path else wanted) or not 0 < rate <= 2e6:
+        if not (path := next((path for path in paths if path.exists()), None)):
+            return None
+        unit = 1000 if path.parent == self.folder and _read(self.folder / "name") in _IN_KILOHERTZ else 1
+        if wanted and _float(path) * unit != wanted:
+            self.write(path, f"{wanted / unit:.10g}")
+        if not 0 < (rate := _float(path) * unit) <= 2e6:
             raise InputError("it states no usable sampling frequency; give source.sample_rate")
         return rate
 
-    def start(self, rate: float) -> None:
-        self.write(self.buffer / "length", round(_BUFFER * rate))
+    def start(self, length: float, watermark: float) -> None:
+        """Both are in scans."""
+        self.write(self.buffer / "length", max(round(length), 2))
         for path, value in (
-            (self.buffer / "watermark", max(round(_BLOCK * rate), 1)),
+            (self.buffer / "watermark", max(round(watermark), 1)),
             (self.folder / "current_timestamp_clock", "realtime"),
         ):
             with suppress(InputError):  # Older kernels lack these.

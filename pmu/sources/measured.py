@@ -1,7 +1,6 @@
 """What the sources of measured samples share: their wiring and calibration, and for some the keeping of time."""
 
 import re
-import time
 from collections.abc import Generator, Hashable, Sequence
 from contextlib import closing
 from threading import Event
@@ -10,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from pmu.sources.base import SourceSettings
-from pmu.timequality import host_error
+from pmu.timequality import HostClock
 from pmu.timing.timer import Chunk, Timer
 from pmu.waveforms.base import LEAST_CYCLE, Block, Channel
 from pmu.waveforms.channels import choose, distinct, recognise
@@ -177,19 +176,19 @@ class FreeRunning(Measured):
             raise ValueError(f"source.sample_rate must be at least {LEAST_CYCLE * nominal}, for 8 samples per cycle")
 
     def read(self, nominal: int, stop: Event) -> Generator[Delivery, None, None]:
-        timer, error, asked = None, 0.0, -1.0
+        timer, clock = None, HostClock(self.clock_error)
         with closing(self.chunks(stop)) as chunks:
             for chunk in chunks:
                 if not isinstance(chunk, Chunk):
                     inputs, rate = chunk
+                    if rate < 0.98 * LEAST_CYCLE * nominal:
+                        raise InputError(f"{self.place} gives {rate:g} samples/s, which is under 8 per cycle")
                     yield inputs
                     sign = 1 if self.pps_edge == "rising" else -1
                     pulse = None if self.pps is None else (find_input(inputs, self.pps), sign)
                     timer = Timer(rate, self.tell, self.latency, pulse)
                 elif timer:
-                    if time.monotonic() - asked >= 1:
-                        error, asked = host_error(self.clock_error), time.monotonic()
-                    yield from timer.feed(chunk, error)
+                    yield from timer.feed(chunk, clock.error())
 
     def _free(self, inputs: Sequence[Channel]) -> list[int]:
         pulse = None if self.pps is None else find_input(inputs, self.pps)

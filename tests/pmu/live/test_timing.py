@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pmu.live.reporter import TICK
-from pmu.timequality import Timex, host_error, kernel_error, time_status
+from pmu.timequality import time_status
 from pmu.timing.pulse import EdgeFinder
 from pmu.waveforms import Block
 from tests.pmu.live.adc_model import EPOCH, Adc
@@ -194,11 +194,7 @@ def test_edges_as_real_inputs_shape_them(shape):
     assert found == ([] if delay is None else pytest.approx(0.3000042 + delay + np.arange(3), abs=8e-6))
 
 
-def test_the_kernels_word_on_its_clock():
-    assert kernel_error(0, Timex(esterror=250), None) == pytest.approx(250e-6)
-    assert kernel_error(0, Timex(esterror=0), None) == 0.01 and kernel_error(0, Timex(esterror=0), 1e-6) == 1e-6
-    assert kernel_error(5, Timex(esterror=1), 1e-6) == kernel_error(0, Timex(status=0x40), 1e-6) == math.inf
-    assert host_error() > 0
+def test_an_error_as_stat_bits_and_time_quality():
     assert [time_status(3e-6, True), time_status(2e-3, False, 100), time_status(math.inf, False)] == [
         (0x00C0, 0),
         (0x21A0, 8),
