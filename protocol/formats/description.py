@@ -108,7 +108,7 @@ def read_record(record: Json, config: StreamConfig) -> Batch:
         time = np.array([record["time"].removesuffix("Z")], "datetime64[ns]").view(np.int64)
         quality = record["time_quality"]
         own = [pmu.get("time_quality", quality) for pmu in pmus]
-        qualities = None if own.count(quality) == len(own) else np.array([own], np.uint8)
+        qualities = None if own.count(quality) == len(own) else np.array(own, np.uint8).reshape(1, len(pmus))
         return Batch(config, time, np.array([quality], np.uint8), values, qualities)
     except _MALFORMED:
         raise FrameError("it is not a phasornet record") from None
