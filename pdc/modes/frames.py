@@ -1,48 +1,18 @@
-"""Decoded C37.118 frames as signals: which phasors give a PMU's power, and a whole recording's channels."""
+"""Decoded C37.118 frames as signals: a PMU's power, and a whole recording's channels."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from pdc.devices.phases import power_pairs
 from pdc.modes import signals as s
-from protocol.c37118 import config as c37
-from protocol.c37118.config import PhasorChannel, PmuConfig
+from protocol.c37118.config import PmuConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR
 from protocol.kernels import Doubles, Flags, Integers
 from protocol.text import numbered, plural
-
-_POSITIVE = re.compile(r"(^|[\W_])[VUI](1|\+|P|POS)($|[\W_])|POS|[VI]1\w?PM", re.IGNORECASE)
-
-
-class Pair(NamedTuple):
-    """Positions among a PMU's phasors."""
-
-    voltage: int
-    current: int
-
-
-def power_pairs(pmu: PmuConfig) -> list[Pair]:
-    """Each positive-sequence current with the first such voltage, or failing those, the first of each kind."""
-
-    def best(is_current: bool) -> tuple[list[int], list[int]]:
-        own = [i for i, phasor in enumerate(pmu.phasors) if phasor.is_current == is_current]
-        return [i for i in own if _is_positive(pmu.phasors[i])], own
-
-    (positive_voltages, voltages), (positive_currents, currents) = best(False), best(True)
-    if positive_voltages and positive_currents:
-        return [Pair(positive_voltages[0], current) for current in positive_currents]
-    return [Pair(voltages[0], currents[0])] if voltages and currents else []
-
-
-def _is_positive(phasor: PhasorChannel) -> bool:
-    if phasor.component is None:  # Only CFG-3 says.
-        return bool(_POSITIVE.search(phasor.name))
-    return phasor.component == c37.POSITIVE_SEQUENCE
 
 
 def usable(batch: Batch) -> Flags:
@@ -104,7 +74,9 @@ def from_batches(batches: Sequence[Batch], notes: list[str]) -> s.Signals:
 def _of_phasors(pmu: PmuConfig, polar: Doubles) -> list[tuple[str, str, str, Doubles]]:
     pairs = power_pairs(pmu)
     names = ["P" if len(pairs) == 1 else f"{pmu.phasors[pair.current].name} P" for pair in pairs]
-    series = [(name, s.POWER, "MW", power(polar, *pair)) for name, pair in zip(names, pairs, strict=True)]
+    series = [
+        (name, s.POWER, "MW", power(polar, pair.voltage, pair.current)) for name, pair in zip(names, pairs, strict=True)
+    ]
     for i, phasor in enumerate(pmu.phasors):
         size, turn, unit = (s.CURRENT, s.CURRENT_ANGLE, "A") if phasor.is_current else (s.VOLTAGE, s.ANGLE, "V")
         series.append((f"{phasor.name} magnitude", size, unit, polar[:, i, 0]))

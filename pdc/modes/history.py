@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdc.devices.phases import power_pairs
 from pdc.modes import frames
 from pdc.modes.prepare import Window
 from pdc.modes.signals import FREQUENCY, POWER, Channel
@@ -156,7 +157,7 @@ def _stream(config: StreamConfig, free: dict[Key, int]) -> _Stream:
     pairs, first = [], 0
     for position, pmu in enumerate(config.pmus):
         if _key(pmu) in free:
-            pairs += [(len(pmus), first + v, first + i) for v, i in frames.power_pairs(pmu)[:1]]
+            pairs += [(len(pmus), first + v, first + i) for v, i, _ in power_pairs(pmu)[:1]]
             pmus.append((position, free.pop(_key(pmu)), pmu.nominal))
         first += len(pmu.phasors)
     return _Stream(config, *(column for rows in (pmus, pairs) for column in np.array(rows, np.int64).reshape(-1, 3).T))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pdc.devices.phases import Component, guess
 from pdc.modes import columns as c
 from pdc.modes import signals as s
 from pdc.modes.columns import Column
@@ -65,7 +66,8 @@ def _phasor_sets(columns: list[Column]) -> dict[tuple[tuple[str, ...], str], dic
     sets: dict[tuple[tuple[str, ...], str], dict[str, int]] = {}
     for i, column in enumerate(columns):
         if column.kind in _PHASOR_PARTS:
-            phase = "1" if column.phase in ("+", "pos") else column.phase
+            (verdict,) = guess([(f"V{column.phase}", False)])
+            phase = "1" if verdict.component is Component.POSITIVE else column.phase
             sets.setdefault((column.owner, phase), {}).setdefault(column.kind, i)
     return {key: parts for key, parts in sets.items() if key[1] not in ("0", "2") or (key[0], "a") not in sets}
 

@@ -1,13 +1,13 @@
 """A configuration's measurements as the columns of one table, each with a name that outlasts a change of layout."""
 
-import re
 from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from protocol.c37118.config import POSITIVE_SEQUENCE, PmuConfig, StreamConfig
+from pdc.devices.phases import main_voltage
+from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.cells import degrees
@@ -15,7 +15,6 @@ from protocol.kernels import Integers, Singles
 from protocol.text import numbered
 
 QUANTITIES = ("frequency", "rocof", "magnitude", "angle", "value")
-_POSITIVE = re.compile(r"(?<![A-Z0-9])(V_?(1|\+|P)(?![0-9ABC])|POS)", re.IGNORECASE)
 
 
 class Signal(NamedTuple):
@@ -29,14 +28,6 @@ class Signal(NamedTuple):
 
 def pmu_keys_of(ids: Iterable[object]) -> list[str]:
     return [f"{idcode}.{turn + 1}" if turn else str(idcode) for idcode, turn in numbered(ids)]
-
-
-def main_voltage(pmu: PmuConfig) -> int | None:
-    """The phasor that stands for the bus: the positive sequence if that can be told, or else the first voltage."""
-    voltages = [at for at, phasor in enumerate(pmu.phasors) if not phasor.is_current]
-    stated = [at for at in voltages if pmu.phasors[at].component == POSITIVE_SEQUENCE]
-    named = [at for at in voltages if _POSITIVE.search(pmu.phasors[at].name)]
-    return next(iter(stated or named or voltages), None)
 
 
 def phasor_signals(key: str, pmu: PmuConfig, quantity: str) -> list[Signal]:
