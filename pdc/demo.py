@@ -43,10 +43,10 @@ async def show(http: Address | None, duration: float | None, *, browser: bool) -
             _open(page)
         log.info("while it runs, try:  pdc subscribe %s --format jsonl", demo.address)
         log.info("               and:  pdc status %s", host_and_port((demo.http.host, demo.http.port)))
-        with open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1) as writer:
-            await first_of(follow([demo.address], writer, duration, timeout=30), runner.first_exit(demo.processes))
-            if status := next(filter(None, (process.poll() for process in demo.processes)), None):
-                raise PhasornetError(f"a process of the demo ended with status {status}")
+        writer = open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1)
+        await first_of(follow([demo.address], writer, duration, timeout=30), runner.first_exit(demo.processes))
+        if status := next(filter(None, (process.poll() for process in demo.processes)), None):
+            raise PhasornetError(f"a process of the demo ended with status {status}")
 
 
 @asynccontextmanager

@@ -26,6 +26,7 @@ from protocol.transport.link import Link, Sink
 from protocol.transport.tasks import background
 
 _LONGEST_GAP = 86400 * SECOND  # Beyond it a clock has jumped, and nothing was lost.
+_TIME_TO_ANSWER = 1.0  # seconds, beyond one reporting period, before a silence says anything about a device
 
 
 def parse_sources(urls: str | Sequence[str]) -> list[Address]:
@@ -75,6 +76,7 @@ class Subscriber(Sink):
         self._reasons: list[Callable[[], str]] = []
         self._reason = self._unmatched = ""
         self._has_choice = self._changed = False
+        self._started = time.monotonic()
         self._failure: asyncio.Future[None] | None = None
 
     @property
@@ -85,7 +87,7 @@ class Subscriber(Sink):
 
     async def run(self, timeout: float | None) -> None:
         """Receive until cancelled. Raises if no stream has answered in ``timeout`` seconds, or a callback fails."""
-        self._failure = asyncio.get_running_loop().create_future()
+        self._failure, self._started = asyncio.get_running_loop().create_future(), time.monotonic()
         async with client_for(self, live=False) as client, AsyncExitStack() as stack:
             for address, (number, _) in self._places.items():
                 if address.scheme.startswith("mqtt"):
@@ -99,7 +101,7 @@ class Subscriber(Sink):
             listens = any(address.listens for address in self._addresses)
             await asyncio.wait([self._failure], timeout=None if listens else timeout)
             if not self._has_choice and not self._failure.done():
-                self._reason = next((link.diagnosis() for link in client.links()), self._reason)
+                self._reason = next(map(self._diagnosis, client.links()), self._reason)
                 raise self.no_data()
             await self._failure
 
@@ -108,6 +110,13 @@ class Subscriber(Sink):
             return InputError(f"{self.name}: {self._choice.unmatched(p.config for p in self._streams.values())}")
         reason = next(filter(None, (reason() for reason in self._reasons)), self._reason)
         return NetworkError(f"no data from {self.name}: {reason or 'nothing has arrived'}")
+
+    def _diagnosis(self, link: Link) -> str:
+        period = 1 / per_second(link.config.rate) if link.config and link.config.rate else 0
+        is_early = time.monotonic() - self._started < _TIME_TO_ANSWER + period
+        if is_early and not (link.faults.counts or link.receiver.wanted):
+            return "the time was up before it could send a frame; allow it longer"
+        return link.diagnosis()
 
     def deliver(self, link: Link, events: list[Event]) -> None:
         number, place = self._places[link.address]
@@ -140,7 +149,7 @@ class Subscriber(Sink):
 
     def closed(self, link: Link) -> None:
         if link.closed_by_us and not self._reason:
-            self._reason = link.diagnosis()
+            self._reason = self._diagnosis(link)
 
     def failed(self, address: Address, reason: str) -> None:
         self._reason = reason

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -11,13 +12,19 @@ from pmu.fleet import Worker, next_second, running
 from pmu.settings import Fleet
 from protocol import runner
 from protocol.errors import InputError, PhasornetError
+from protocol.log import log
 from protocol.transport import sockets
 
 _WORKER = "PHASORNET_WORKER"
 
 
 async def run_fleet(fleet: Fleet, duration: float | None) -> None:
-    if identity := os.environ.get(_WORKER):
+    identity = os.environ.get(_WORKER)
+    if hasattr(signal, "SIGHUP") and not identity:
+        asyncio.get_running_loop().add_signal_handler(
+            signal.SIGHUP, log.warning, "SIGHUP is ignored: the fleet reads its settings only when it starts"
+        )
+    if identity:
         await _follow(fleet, *map(int, identity.split()))
     elif fleet.workers == 1:
         await runner.keep_running(running(fleet), duration)

@@ -5,17 +5,21 @@ import inspect
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, ParamSpec
 
 import typer
 
-from protocol.errors import InputError, PhasornetError
+from protocol import process
+from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.kinds import redirection
-from protocol.process import start_process
+from protocol.stderr import EXIT_PATIENCE, stderr
 from protocol.text import printable
 
 P = ParamSpec("P")
+
+_ERROR_PATIENCE = 10.0  # seconds for standard error to be read, when it holds the reason for a failure
 
 
 def new_app(program: str, summary: str, *commands: Callable[..., None]) -> typer.Typer:
@@ -36,7 +40,7 @@ def new_app(program: str, summary: str, *commands: Callable[..., None]) -> typer
             bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version.")
         ] = False,
     ) -> None:
-        start_process()
+        process.start_process()
 
     for function in commands:
         app.command()(_guarded(f"{program} {function.__name__}", function))
@@ -48,19 +52,38 @@ def _guarded(command: str, function: Callable[P, None]) -> Callable[P, None]:
 
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> None:
+        status = 0
         try:
             function(*args, **kwargs)
-            sys.stdout.flush()
+            _flush_output()
         except PhasornetError as error:
             lines = str(error).split("\n")
             argument = kwargs.get(next(iter(inspect.signature(function).parameters)))
             if isinstance(error, InputError) and isinstance(argument, Path):
                 lines += filter(None, [redirection(command, argument)])
-            print("error:", *map(printable, lines), sep="\n  " if len(lines) > 1 else " ", file=sys.stderr)
-            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+            stderr.say(("\n  " if len(lines) > 1 else " ").join(["error:", *map(printable, lines)]))
+            status = 2 if isinstance(error, InputError) else 1
         except BrokenPipeError:  # The reader, `head` for one, has all that it wants.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            pass
         except KeyboardInterrupt:
-            raise typer.Exit(130) from None
+            status = 130
+        if process.output_is_stuck:
+            process.exit_now(status)
+        with suppress(PhasornetError, BrokenPipeError):
+            _flush_output()
+        stderr.drain(_ERROR_PATIENCE if status in (1, 2) else EXIT_PATIENCE)
+        if status:
+            raise typer.Exit(status)
 
     return guarded
+
+
+def _flush_output() -> None:
+    try:
+        if not process.output_is_stuck:
+            sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would try again as it exits.
+        if isinstance(error, BrokenPipeError):
+            raise
+        raise PhasornetError(f"cannot write the output: {describe(error)}") from None

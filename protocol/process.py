@@ -1,37 +1,76 @@
-"""What each of our processes sets up first. A program that only imports phasornet gets none of it."""
+"""How each of our processes starts and ends. A program that only imports phasornet gets none of it."""
 
 import atexit
 import gc
 import logging
 import os
 import sys
+import threading
+import traceback
+import warnings
+from typing import NoReturn
 
 from protocol.log import log
+from protocol.stderr import stderr
+
+is_ours = False
+"""Whether this process is one of our commands or workers, and not a user's program."""
+output_is_stuck = False
+"""Whether a thread was left waiting inside a file. Python's own exit would wait for it, so use ``exit_now``."""
 
 
 def start_process() -> None:
+    global is_ours
+    _fill_closed_streams()
     # Our matrices are small, so further threads only spin, and crowd the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make a great many objects and almost no garbage. Looking for it took a fifth of a short run.
     gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    handler = _StandardError()
-    handler.setFormatter(_Formatter())
-    log.handlers = [handler]
-    log.setLevel(logging.WARNING if os.environ.get("PHASORNET_LOG", "").lower() == "warning" else logging.INFO)
+    if not is_ours:
+        atexit.register(gc.freeze)
+        atexit.register(stderr.drain)
+    is_ours = True
+    _start_log()
 
 
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        level = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "
-        return f"{self.formatTime(record, '%H:%M:%S')} {level}{super().format(record)}"
+def exit_now(status: int) -> NoReturn:
+    """End with no cleaning up, but for the last lines of the log."""
+    stderr.drain()
+    os._exit(status)
 
 
-class _StandardError(logging.Handler):
-    """Looks ``sys.stderr`` up each time, so that lines go above a live table that has replaced it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
+def _fill_closed_streams() -> None:
+    """A socket or file would take a closed stream's descriptor, and be sent what was meant for the stream."""
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
         try:
-            print(self.format(record), file=sys.stderr, flush=True)
+            os.fstat(descriptor)
         except OSError:
-            self.handleError(record)
+            # This takes the lowest free descriptor. Output is read-only, so that printing data fails, and says so.
+            os.set_inheritable(os.open(os.devnull, os.O_WRONLY if name == "stderr" else os.O_RDONLY), True)
+            stream = os.fdopen(descriptor, "w" if descriptor else "r", closefd=False)
+            setattr(sys, name, stream)
+            setattr(sys, f"__{name}__", stream)
+
+
+def _start_log() -> None:
+    """Send all that Python would print on standard error through the queue."""
+    stderr.start()
+    log.handlers = [_Handler()]
+    log.setLevel(logging.WARNING if os.environ.get("PHASORNET_LOG", "").lower() == "warning" else logging.INFO)
+    logging.lastResort = _Handler(logging.WARNING)  # for asyncio and other libraries
+    warnings.showwarning = lambda message, category, filename, lineno, file=None, line=None: stderr.say(
+        warnings.formatwarning(message, category, filename, lineno, line).rstrip()
+    )
+    sys.excepthook = lambda kind, error, trace: _say_traceback(error)
+    threading.excepthook = lambda failure: _say_traceback(failure.exc_value)
+
+
+def _say_traceback(error: BaseException | None) -> None:
+    if not isinstance(error, SystemExit):
+        stderr.say("".join(traceback.format_exception(error)).rstrip())
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = "" if record.levelno == logging.INFO else f"{record.levelname.lower()}: "
+        stderr.say(f"{logging.Formatter().formatTime(record, '%H:%M:%S')} {level}{self.format(record)}")

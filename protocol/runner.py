@@ -12,6 +12,8 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager, context
 from typing import Any, TypeVar
 
 from protocol.log import log
+from protocol.process import exit_now
+from protocol.stderr import stderr
 
 T = TypeVar("T")
 
@@ -30,7 +32,7 @@ def new_loop() -> asyncio.AbstractEventLoop:
 
 
 def run(main: Coroutine[Any, Any, T]) -> T | None:
-    """Run a coroutine. SIGINT and SIGTERM cancel it, which is a clean end."""
+    """Run a coroutine. SIGINT and SIGTERM cancel it, which is a clean end. So does SIGHUP, unless it is ignored."""
 
     async def supervised() -> T | None:
         loop, task = asyncio.get_running_loop(), asyncio.ensure_future(main)
@@ -38,6 +40,10 @@ def run(main: Coroutine[Any, Any, T]) -> T | None:
         def stop() -> None:
             if not task.cancelling():  # A second signal must not interrupt the cleaning up.
                 task.cancel()
+
+        def hang_up() -> None:
+            log.warning("stopping on %s", "SIGHUP")
+            stop()
 
         def on_bug(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
             # A connection that fails is closed, and costs only itself. A timer or task that fails
@@ -53,14 +59,20 @@ def run(main: Coroutine[Any, Any, T]) -> T | None:
         with suppress(NotImplementedError):
             for number in _STOP_SIGNALS:
                 loop.add_signal_handler(number, stop)
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+            loop.add_signal_handler(signal.SIGHUP, hang_up)
         with suppress(asyncio.CancelledError):
             return await task
         if bugs:
             raise bugs[0]
         return None
 
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        return runner.run(supervised())
+    patience, stderr.patience = stderr.patience, 0  # A loop never waits for the log.
+    try:
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            return runner.run(supervised())
+    finally:
+        stderr.patience = patience
 
 
 def exit_on_signal() -> None:
@@ -69,7 +81,7 @@ def exit_on_signal() -> None:
     Nothing is open yet, and an exception could be lost inside the compiler, so leave at once.
     """
     for number in _STOP_SIGNALS:
-        signal.signal(number, lambda *_: os._exit(0))
+        signal.signal(number, lambda *_: exit_now(0))
     if os.environ.get(_CHILD):
         # The parent's end of the pipe closes however it ends, even by SIGKILL.
         def await_parent() -> None:
@@ -80,7 +92,7 @@ def exit_on_signal() -> None:
 
 
 def ignore_hang_up() -> None:
-    """A service that reloads on SIGHUP should not die of one that comes while it starts."""
+    """A service that answers SIGHUP should not die of one that comes while it starts."""
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
 

@@ -36,5 +36,5 @@ def subscribe(
     runner.raise_file_limit(sum(len(address.ids) for address in addresses))
     with runner.compiling():
         warm_decoder()
-    with open_writer(style, output, live=", ".join(map(str, addresses))) as writer:
-        runner.run(follow(addresses, writer, duration, timeout, choice=choice, join=join))
+    writer = open_writer(style, output, live=", ".join(map(str, addresses)))
+    runner.run(follow(addresses, writer, duration, timeout, choice=choice, join=join, is_stdout=not output))

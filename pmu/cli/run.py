@@ -30,6 +30,7 @@ def run(
     from protocol import runner
 
     runner.exit_on_signal()
+    runner.ignore_hang_up()
     from pmu.fleet import warm_up
     from pmu.grid.settings import source_table
     from pmu.settings import load_fleet

@@ -1,6 +1,7 @@
 """The device under test: a fleet in a process of its own, with one PMU for each of the standard's signals."""
 
 import asyncio
+import logging
 import math
 import pickle
 import socket
@@ -16,6 +17,8 @@ from pmu.sources.scenario import Event, Harmonic, Modulation, Tone
 from pmu.sources.signal import Signal
 from protocol import runner
 from protocol.errors import PhasornetError
+from protocol.log import log
+from protocol.process import start_process
 from protocol.transport.address import Address, parse_output
 
 _TIME_TO_CONNECT = 3  # seconds before the events begin
@@ -81,4 +84,6 @@ def _serve(parent: socket.socket) -> None:
 
 
 if __name__ == "__main__":
+    start_process()
+    log.setLevel(logging.WARNING)
     _serve(socket.socket(fileno=int(sys.argv[1])))

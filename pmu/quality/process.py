@@ -14,6 +14,7 @@ from pmu.quality.saving import open_folders
 from pmu.quality.service import Job, Line, Result, packed, warm_up
 from pmu.quality.watch import CHANNELS, Member
 from protocol.errors import PhasornetError
+from protocol.process import start_process
 
 PATIENCE = 1.0
 """Seconds behind, past which the tone model is skipped."""
@@ -72,6 +73,7 @@ def work(job: Job) -> None:
 
 
 if __name__ == "__main__":
+    start_process()
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A service manager signals every process. The fleet stops this one.
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
