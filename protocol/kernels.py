@@ -7,16 +7,19 @@ reference counting, which otherwise costs more than decoding a frame.
 import math
 import sys
 from collections.abc import Callable
+from enum import Enum, EnumType
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 from zlib import crc32
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from protocol import host
 
 Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint16]
@@ -50,22 +53,54 @@ def _skip_blas() -> None:
             del sys.modules[blas]
 
 
-_skip_blas()
+if host.is_ours:  # A user's own kernels may want BLAS.
+    _skip_blas()
 
 
 @cache
+def _source_checksum(module: str) -> int:
+    file = sys.modules[module].__file__
+    return crc32(Path(file).read_bytes()) if file else 0
+
+
 def _checksum(module: str) -> int:
     """Of a module's source, and of what its kernels could take from our other modules: helpers and constants."""
-    names = vars(sys.modules[module])
-    checksum = crc32(Path(names["__file__"]).read_bytes())
-    for value in list(names.values()):
-        if isinstance(value, int | float | np.dtype):
-            checksum = crc32(repr(value).encode(), checksum)
-        elif type(value).__module__.startswith("numba.") and getattr(value, "__module__", "").startswith(_OURS):
-            checksum = crc32(b"" if value.__module__ == module else _checksum(value.__module__).to_bytes(4), checksum)
-        elif isinstance(value, ModuleType) and value.__name__.startswith(_OURS):
-            checksum = crc32(Path(str(value.__file__)).read_bytes(), checksum)
+    checksum = _source_checksum(module)
+    for name, value in list(vars(sys.modules[module]).items()):
+        if not name.startswith("__"):
+            checksum = crc32(_fingerprint(value, module), checksum)
     return checksum
+
+
+_imported_checksum = cache(_checksum)  # An imported module is complete, and none imports its importer.
+
+
+def _fingerprint(value: object, module: str) -> bytes:
+    """What numba would build into a kernel that used the value. It is the same in every process."""
+    if isinstance(value, Enum):
+        return _fingerprint(value.value, module)
+    if value is None or isinstance(value, int | float | complex | str | bytes | slice | np.generic | np.dtype):
+        return repr(value).encode()
+    if isinstance(value, np.ndarray):
+        return b"" if value.dtype.hasobject else f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    if isinstance(value, tuple):
+        return b"%b(%b)" % (_fingerprint(type(value), module), b",".join(_fingerprint(v, module) for v in value))
+    if isinstance(value, EnumType):
+        return _fingerprint(tuple(value.__members__.items()), module)
+    if isinstance(value, type):  # a named tuple's class, or one such as np.float32
+        defaults = tuple(getattr(value, "_field_defaults", {}).values())
+        return f"{value.__name__}{getattr(value, '_fields', '')}".encode() + b",".join(
+            _fingerprint(default, module) for default in defaults
+        )
+    is_helper = type(value).__module__.startswith("numba.")
+    if isinstance(value, ModuleType | FunctionType) or is_helper:
+        home = value.__name__ if isinstance(value, ModuleType) else value.__module__
+        if home.startswith(_OURS) and home != module:
+            # A plain function may make a table further down the file, after the kernels have been named.
+            # What a package holds depends on the order of imports.
+            by_source = isinstance(value, FunctionType) or hasattr(sys.modules[home], "__path__")
+            return (_source_checksum if by_source else _imported_checksum)(home).to_bytes(4)
+    return b""
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -10,26 +10,24 @@ import traceback
 import warnings
 from typing import NoReturn
 
+from protocol import host
 from protocol.log import log
 from protocol.stderr import stderr
 
-is_ours = False
-"""Whether this process is one of our commands or workers, and not a user's program."""
 output_is_stuck = False
 """Whether a thread was left waiting inside a file. Python's own exit would wait for it, so use ``exit_now``."""
 
 
 def start_process() -> None:
-    global is_ours
     _fill_closed_streams()
     # Our matrices are small, so further threads only spin, and crowd the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make a great many objects and almost no garbage. Looking for it took a fifth of a short run.
     gc.set_threshold(100_000)
-    if not is_ours:
+    if not host.is_ours:
         atexit.register(gc.freeze)
         atexit.register(stderr.drain)
-    is_ours = True
+    host.is_ours = True
     _start_log()
 
 

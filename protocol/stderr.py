@@ -8,6 +8,7 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
+from typing import Any
 
 MAX_WAITING = 2**20
 """Characters, about 10,000 lines. Past it the oldest lines are dropped, so that the last words are kept."""
@@ -70,8 +71,8 @@ class StandardError:
 
 
 def _write(text: str) -> None:
-    stream = sys.stderr
-    if stream is not sys.__stderr__:  # A live table or a progress bar has replaced it, to put the lines above itself.
+    stream: Any = sys.stderr
+    if sys.stderr is not sys.__stderr__:  # A live table or progress bar has replaced it, to put lines above itself.
         stream.write(text)
         stream.flush()
         return
