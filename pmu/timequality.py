@@ -81,7 +81,7 @@ class HostClock:
             return max(self._stated, estimate, drift)
         # Both figures are cut to whole microseconds, so an esterror of 0 is under one.
         bound = (self._bound + 1) * 1e-6 if self._has_figures else max(self._bound * 1e-6, _UNSTATED)
-        return max(bound, estimate) + drift
+        return float(max(bound, estimate) + drift)
 
     def _follow(self, timex: Timex, now: float) -> None:
         if not self._last:

@@ -31,7 +31,8 @@ def measure(chunks: Iterable[Chunk]) -> Pace | None:
         count += chunk.samples.shape[1]
         points.append((count, (chunk.arrival - first) / SECOND))
         if len(points) >= (_LEAST_CHUNKS if abs(points[-1][1]) >= _SPAN else _MOST_CHUNKS):
-            return _fit(*np.array(points).T, chunk.stamped)
+            counts, times = np.array(points).T
+            return _fit(counts, times, chunk.stamped)
     return None
 
 

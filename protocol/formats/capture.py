@@ -3,6 +3,7 @@
 import gzip
 import sys
 import zlib
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
@@ -40,7 +41,8 @@ class Capture:
         self._notes: list[str] = []
         self._followers: dict[Flow, _Follower] = {}
         self._lending = Lending()
-        self._latest: dict[tuple[int, str], Sender] = {}  # by IDCODE and first station
+        # The flow, stamp and hash of the last frames of each IDCODE and first station.
+        self._latest = defaultdict[tuple[int, str], deque[tuple[Flow, bytes, int]]](lambda: deque(maxlen=32))
         self._has_config = self._warned = False
         self._frames = self._place = 0
 
@@ -113,7 +115,7 @@ class Capture:
         sender.hear(piece, self._place)
         for event in receiver.feed(piece.data, last=piece.broken):
             if isinstance(event, DataFrame):
-                self._watch_for_twins(sender, event)
+                self._watch_for_twins(sender.flow, event)
                 sender.carry(event.config.idcode, event.raw)
             elif isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
                 self._has_config = True
@@ -125,23 +127,23 @@ class Capture:
             sender.recent.append(hash(frame))  # It may yet turn out to be a copy.
         return config
 
-    def _watch_for_twins(self, sender: Sender, frame: DataFrame) -> None:
+    def _watch_for_twins(self, flow: Flow, frame: DataFrame) -> None:
         """Two devices with one IDCODE and one station's name cannot be told apart in any table of their frames."""
-        config = frame.config
-        if self._warned or not config.pmus:
+        if self._warned or flow is _RAW or not frame.config.pmus:
             return
-        key = config.idcode, config.pmus[0].station
-        other, self._latest[key] = self._latest.get(key, sender), sender
-        if other is sender or config.idcode not in sender.carried:
-            return
-        is_one_socket = other.flow.source == sender.flow.source and other.shares_port(sender)
-        if not is_one_socket and {hash(frame.raw), *sender.recent}.isdisjoint(other.recent):
-            self._warned = True
-            log.warning(
-                "%s: both %s and %s send stream %d as %r, with different values; "
-                "to keep them apart, split the capture, for instance with tshark",
-                *(self.path, other.flow, sender.flow, *key),
-            )
+        key, stamp, content = (frame.config.idcode, frame.config.pmus[0].station), frame.raw[6:14], hash(frame.raw)
+        latest = self._latest[key]
+        if latest and latest[-1][0] != flow:
+            for other, other_stamp, other_content in latest:
+                if other_stamp == stamp and other_content != content and other != flow:
+                    self._warned = True
+                    log.warning(
+                        "%s: both %s and %s send stream %d as %r, with different values; "
+                        "to keep them apart, split the capture, for instance with tshark",
+                        *(self.path, other, flow, *key),
+                    )
+                    break
+        latest.append((flow, stamp, content))
 
     def _finish(self, flow: Flow) -> Iterator[tuple[Flow | None, Event]]:
         yield from self._feed(Piece(flow, b"", broken=True))

@@ -23,6 +23,7 @@ MAX_HEADER = 8 * 2**20
 NO_STAMP = 0xFFFFFFFF
 
 _CHUNK_VALUES = 2**18
+_HUNDREDS, _THOUSANDS = re.compile(r"-?\d{1,3}"), re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _MARKER = r"^[ \t\"]*-+[ \t]*file[ \t]+type[ \t:]*({})[^\r\n]*(\r\n|\r|\n|\Z)"
 
 
@@ -131,7 +132,7 @@ class Comtrade:
         config, place = self.config, self.data_path
         sample = file.read(4096)
         file.seek(self._offset)
-        encoding = self._encoding.name if self._single else encodings.detect(sample, place, "latin-1").name
+        encoding = self._encoding.name if self._single else encodings.detect(sample, place, "utf-8").name
         text = sample.decode(encoding, "replace")
         if "\0" in text.rstrip("\0"):
             raise InputError(f"{place} is binary, but its configuration says ASCII")
@@ -171,6 +172,11 @@ class Comtrade:
         except ValueError:
             values = np.array([[self._number(cell, line) for cell in cells[:width]] for line, cells in rows])
         values[~(abs(values) < 1e38)] = np.nan
+        if (values % 1 > 0).any() and (grouped := _grouped(rows, width)):
+            raise InputError(
+                f"{self.data_path}, line {grouped[0]}: {grouped[1]!r} seems to have a thousands separator; "
+                "save the numbers without one"
+            )
         return values
 
     def _number(self, cell: str, line: int) -> float:
@@ -178,6 +184,20 @@ class Comtrade:
             return parse_number(cell.replace(",", "."))
         except ValueError as error:
             raise InputError(f"{self.data_path}, line {line}: {cell!r:.60} {error}") from None
+
+
+def _grouped(rows: list[Row], width: int) -> tuple[int, str] | None:
+    """The first line and cell like 8,165 or 8.165, if all the other values are whole and under 1,000."""
+    first = None
+    for line, cells in rows:
+        for cell in cells[:width]:
+            if _THOUSANDS.fullmatch(cell):
+                first = first or (line, cell)
+            elif cell and not _HUNDREDS.fullmatch(cell):
+                return None
+    # Values that all have three decimals are just that, unless the stamps, which are whole, are written so too.
+    is_mixed = any(_HUNDREDS.fullmatch(cell) for _, cells in rows for cell in cells[2:width])
+    return first if is_mixed or (_HUNDREDS.fullmatch(rows[0][1][1]) and _THOUSANDS.fullmatch(rows[-1][1][1])) else None
 
 
 def is_data_file(path: Path, by_content: bool = True) -> bool:

@@ -118,3 +118,28 @@ def test_a_table_named_dat_is_still_a_table(tmp_path):
 def test_a_set_of_unknown_quantity_is_not_called_a_voltage(record):
     changes = [(f"V{phase},{phase},,V", f"IVY_L{n},,,") for n, phase in enumerate("ABC", 1)]
     assert Result(record(*changes)).names[-1] == "POS"
+
+
+def respelled(path, spell):
+    rows = [[int(cell) for cell in line.split(",")] for line in path.with_suffix(".dat").read_text().split()]
+    path.with_suffix(".dat").write_text("".join(";".join(spell(row)) + "\n" for row in rows), "utf-8")
+    return path
+
+
+@pytest.mark.parametrize("mark", ",.")
+def test_thousands_separators_are_not_taken_for_decimal_marks(record, mark):
+    path = respelled(record(), lambda row: [f"{cell:,}".replace(",", mark) for cell in row])
+    with pytest.raises(InputError, match=rf"line 1: '12\{mark}247' seems to have a thousands separator"):
+        Result(path)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda row: [f"{cell:,}".replace(",", "\u00a0").replace("-", "\u2212") for cell in row],
+        lambda row: [str(row[0]), "", *(f"{cell / 1000 + 20:.3f}" for cell in row[2:5]), "0"],
+    ],
+)
+def test_numbers_that_are_not_in_doubt_are_read(record, spell):
+    phasors = Result(respelled(record(), spell)).phasors
+    assert np.degrees(np.angle(phasors[:, 3])) == pytest.approx(30 + 0.581309 % 0.02 * -18_000, abs=0.01)
