@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
@@ -10,6 +11,7 @@ from typing import Self
 from pdc.alignment.aligner import SILENCE
 from pdc.alignment.gather import FILTER_REACH
 from pdc.alignment.store import Store
+from pdc.alignment.tables import LOSSES
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.brokers.sources import client_for
 from pdc.inputs.inbox import MAX_READS, Inbox
@@ -39,6 +41,8 @@ AnyOutput = AlignedOutput | ForwardedOutput
 
 
 class Concentrator:
+    """Joins the inputs, the store and the outputs, and keeps the timer that ends their waits."""
+
     def __init__(self, settings: Concentration) -> None:
         self.settings = settings
         self.started = time.monotonic_ns()
@@ -65,10 +69,11 @@ class Concentrator:
         self._inputs: list[Input] = []
         self.aligned: list[AlignedOutput] = []
         self._timer: asyncio.TimerHandle | None = None
-        self._timer_due = self._read_until = self._reviewed = self._implausible = self._released = 0
+        self._timer_due = self._read_until = self._reviewed = self._suspect = self._released = 0
         self._layout_due: int | None = None
         self._first_change = self._layout_allowed = 0
-        self._has_layout = self._closed = False
+        self._closed = False
+        self._lost_by_closed = Counter[str]()
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -125,8 +130,8 @@ class Concentrator:
     def open_feed(self, name: str, takes: Callable[[Source], bool] = lambda source: True) -> AlignedOutput:
         """An output with no address, of every channel of the sources that it ``takes``, for a worker to tap."""
         feed = AlignedOutput(self.settings.feed, self.store, self.timekeeper, lambda: None, name, takes)
-        if self._has_layout:
-            feed.update(self.roster.sources, time.monotonic_ns())
+        if self.roster.has_layout:
+            feed.update(self.roster.published, time.monotonic_ns())
         self._feeds.append(feed)
         self._list_outputs()
         return feed
@@ -135,8 +140,26 @@ class Concentrator:
         self._feeds.remove(feed)
         self._list_outputs()
 
+    def totals(self) -> tuple[int, int, int]:
+        """The frames received, missing and late since the start. The last two are the worst output's."""
+        missing, late = (
+            max([self._lost_by_closed[name], *(output.aligner.total(name) for output in self.aligned)])
+            for name in LOSSES
+        )
+        return self.store.received, missing, late
+
+    def _keep_counts(self, closed: AlignedOutput) -> None:
+        for name in LOSSES:
+            self._lost_by_closed[name] = max(self._lost_by_closed[name], closed.aligner.total(name))
+            kept = self.store.sources[name]
+            for index, count in closed.aligner.counts(name).items():
+                kept[index] = max(kept[index], count)
+
     def _list_outputs(self) -> None:
         self._running = [*self.outputs, *self._feeds]  # Clients come before workers.
+        for output in self.aligned:
+            if output not in self._running:
+                self._keep_counts(output)
         self.aligned = [output for output in self._running if isinstance(output, AlignedOutput)]
 
     def _new_output(self, settings: Output) -> AnyOutput:
@@ -148,7 +171,7 @@ class Concentrator:
         """Runs after every drain. Returns how many more reads could complete a slot, or 0 not to count them."""
         if self._closed:
             return 0
-        if self.store.implausible != self._implausible and now >= self._reviewed + _REVIEW_INTERVAL:
+        if self.store.suspect != self._suspect and now >= self._reviewed + _REVIEW_INTERVAL:
             self._review(now)
         if self._layout_due is not None and time.monotonic_ns() >= self._layout_due:
             self._update_layout(now)
@@ -193,7 +216,7 @@ class Concentrator:
         """If the process was held up, frames that came in time are still in the sockets. Read them first."""
         now, due = time.monotonic_ns(), self._next_deadline()
         overdue, self._timer = now - self._timer_due, None
-        if overdue > STALL and self._has_layout:
+        if overdue > STALL and self.roster.has_layout:
             self.stalls += 1
             log.warning("%s was held up for %.2f s or more: is the machine too busy?", "the PDC", overdue / SECOND)
         if due is not None and due <= now:
@@ -217,9 +240,9 @@ class Concentrator:
         now = time.monotonic_ns()
         if self._layout_due is None:
             self._first_change = now
-        elif self._has_layout and self._layout_due <= max(now, self._layout_allowed):
+        elif self.roster.has_layout and self._layout_due <= max(now, self._layout_allowed):
             return
-        if self._has_layout:
+        if self.roster.has_layout:
             due = now if urgent else min(now + _QUIET, self._first_change + _LONGEST_DEFERRAL)
         elif not self.roster.open_ended and self.roster.all_configured:
             due = now
@@ -230,8 +253,10 @@ class Concentrator:
 
     def _update_layout(self, now: int) -> None:
         self._layout_due = None
-        sources = self.roster.sources
-        self._has_layout = any(source.member for source in sources)
+        if not self.roster.has_layout:
+            self.roster.newcomers.on_trial -= {source for source in self.roster.sources if source.member}
+        sources = self.roster.published
+        self.roster.has_layout = any(source.member for source in sources)
         self.on_layout(sources)
         for output in self._running:
             output.update(sources, now)
@@ -246,12 +271,14 @@ class Concentrator:
         self.on_tick()
 
     def _review(self, now: int) -> None:
-        self._reviewed, self._implausible = now, self.store.implausible
+        self._reviewed, self._suspect = now, self.store.suspect
         keeper, sources, leader = self.timekeeper, self.roster.sources, self.timekeeper.leader
         order = [source.index for source in sources]
         jumped = keeper.review(time.monotonic_ns(), time.time_ns(), order, open_ended=self.roster.open_ended)
         if keeper.leader != leader:
             self.watch.report_reference(next((source for source in sources if source.index == keeper.leader), None))
+        for source in (source for source in sources if source.index in keeper.conceded) if keeper.conceded else ():
+            self.watch.report_concession(source)
         if jumped:
             self.store.clear()
             for output in self._running:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdc.alignment.tables import COUNTERS, DELAY_HISTORY
+from pdc.alignment.tables import COUNTERS, DELAY_HISTORY, LOSSES
 from pdc.concentrator import AnyOutput, Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
@@ -29,7 +29,8 @@ class Snapshot:
         self._sources = [_source(source, states) for source in sources]
         self._rows = pdc.store.sources[self._indexes]
         self._delays: Singles = pdc.store.memory.delays[self._indexes]
-        self._lost = {name: [output.aligner.counts(name) for output in pdc.aligned] for name in ("missing", "late")}
+        self._lost = {name: [output.aligner.counts(name) for output in pdc.aligned] for name in LOSSES}
+        self._host_base = int(pdc.store.clocks["host_base"][0])
         leader = next((source.url for source in sources if source.index == pdc.timekeeper.leader), "host")
         self._overall = {
             "uptime": round((time.monotonic_ns() - pdc.started) / SECOND, 1),
@@ -48,30 +49,33 @@ class Snapshot:
         return {"sources": sources, "suggested_wait": _suggested_wait(sources), **self._overall}
 
     def _complete(self, source: dict[str, Any], index: int, row: dict[str, int], history: Singles) -> dict[str, Any]:
-        received = row["received"]
-        delays = history[: min(received, DELAY_HISTORY)]
-        latest = delays.take(range(received - min(received, _LATEST), received), mode="wrap") if received else delays
+        timed = row["timed"]
+        delays = history[: min(timed, DELAY_HISTORY)]
+        if timed and row["plausible"]:
+            offset = -float(delays.take(range(timed - min(timed, _LATEST), timed), mode="wrap").min())
+        else:  # Stamps that are refused are kept out of the delays.
+            offset = (row["skew"] - self._host_base) / SECOND
         return {
             **{name: value for name, value in source.items() if name != "faults"},
             "by_arrival": bool(row["by_arrival"]),
             **{name: row[name] for name in COUNTERS},
             # Each output counts for itself. The source's figure is that of the output that lost most.
-            **{name: max((counts[index] for counts in each), default=0) for name, each in self._lost.items()},
+            **{name: max([row[name], *(counts[index] for counts in each)]) for name, each in self._lost.items()},
             **_faults(source["faults"]),
             "delay": percentiles(delays),
-            "clock_offset": -round(float(latest.min()), 6) if received else None,
+            "clock_offset": round(offset, 6) if row["received"] else None,
         }
 
 
 def _source(source: Source, states: list[str]) -> dict[str, Any]:
-    member = source.member
+    member, state = source.member, source.state(states)
     return {
         "id": source.idcode,
         "url": source.url,
         "pmus": [{"id": pmu.idcode, "station": pmu.station} for pmu in (member.config.pmus if member else ())],
         "rate": member.config.rate if member else None,
-        "state": source.state(states),
-        "reason": source.reason or None,
+        "state": state,
+        "reason": source.clock_fault if state == "bad_clock" else source.reason or None,
         "reconnections": max(source.connections - 1, 0),
         "faults": dict(source.faults.counts),
     }
@@ -107,8 +111,8 @@ def _output(pdc: Concentrator, output: AnyOutput) -> dict[str, Any]:
         "sent": aligner.released,
         "incomplete": aligner.incomplete,
         "skipped": aligner.skipped,
-        "missing": aligner.counts("missing").total(),
-        "late": aligner.counts("late").total(),
+        "missing": aligner.total("missing"),
+        "late": aligner.total("late"),
         "delay": percentiles(np.array(output.delays)),
         "pmus": sum(len(stream.pmus) for stream in plan.streams) if plan else 0,
         "rate": plan.rate if plan else None,

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pdc.alignment.steps import LEAD, STEP
 from pdc.alignment.store import Store
 from pdc.diagnosis import implausible_values
-from pdc.inputs.source import Source
+from pdc.inputs.source import Source, describe_offset
 from pdc.outputs.aligned import AlignedOutput
 from protocol.c37118.decoder import Decoder
-from protocol.c37118.slots import SECOND
 from protocol.log import log
-from protocol.text import describe_seconds, plural
+from protocol.text import plural
 
 _WATCHED = ("implausible", "off_grid", "out_of_range")
 _INTERVAL = 4  # ticks between looks at the outputs
@@ -64,20 +64,32 @@ class Watch:
             log.warning(
                 "%s is followed as the time reference: no source agrees with this machine's clock, and this one is %s",
                 leader,
-                self._offset(leader, "host_base"),
+                self._offset(leader),
             )
 
-    def _offset(self, source: Source, base: str) -> str:
-        seconds = (int(self._store.sources["skew"][source.index]) - int(self._store.clocks[base][0])) / SECOND
-        return f"{describe_seconds(abs(seconds))} {'ahead' if seconds > 0 else 'behind'}"
+    def report_concession(self, source: Source) -> None:
+        log.warning(
+            "%s is believed again, because its clock has kept to its step: it is now %s",
+            source,
+            self._offset(source),
+        )
+
+    def _offset(self, source: Source) -> str:
+        return describe_offset(int(self._store.sources["skew"][source.index] - self._store.clocks["host_base"][0]))
 
     def _explain(self, source: Source, counter: str) -> None:
         if counter == "implausible":
             row, clock = self._store.sources[source.index], self._store.clocks[0]
             # The reference may since have moved to this very source.
-            if not row["plausible"] and abs(row["skew"] - clock["base"]) > clock["tolerance"]:
+            followed = clock["base"] != clock["host_base"]
+            wrong = row["stepped"] or abs(row["skew"] - clock["base"]) > LEAD
+            if not row["plausible"] and wrong:
                 advice = 'check its time source, or set place = "arrival"'
-                log.warning("%s is marked absent: its clock is %s; %s", source, self._offset(source, "base"), advice)
+                log.warning("%s is marked absent: %s; %s", source, source.clock_fault, advice)
+            elif row["plausible"] and abs(row["error"]) > STEP and (row["stepped"] or not followed):
+                log.warning(
+                    "%s had frames dropped, for stamps that were %s", source, describe_offset(int(row["error"]))
+                )
             return
         # These come from how a device is set up, so once for each configuration is enough.
         said = source, source.member and source.member.generation, counter

@@ -5,7 +5,7 @@ and a slot that nothing arrived for still goes out, with every PMU absent.
 """
 
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ import numpy as np
 
 from pdc.alignment import gather
 from pdc.alignment.gather import EXTRA, FILTER, FILTER_REACH, INTERPOLATE, MEMBER, PICK, View
+from pdc.alignment.steps import EARLY
 from pdc.alignment.store import Store
-from pdc.alignment.tables import NEVER
-from pdc.alignment.timekeeper import EARLY, Timekeeper
+from pdc.alignment.tables import LOSSES, NEVER
+from pdc.alignment.timekeeper import Timekeeper
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.frames import Stamp
 from protocol.c37118.layout import Layout, Values
@@ -38,6 +39,23 @@ class Member(NamedTuple):
     """For each PMU, the STAT bits to set."""
     hertz: tuple[int, ...]
     """For each PMU, what to add to its frequency."""
+    returned: bool = False
+    """It takes the place of a source that the output had, and so can be missing even before its first frame."""
+
+
+class Promise(NamedTuple):
+    """What a layout that is under notice has of a source which has since changed. Its losses are counted by this."""
+
+    rate: int
+    """The DATA_RATE that it had, or 0 if the layout does not have it at all."""
+    blanked: bool
+    """A PMU of it goes out absent, whatever it sends."""
+    holed: bool
+    """A channel of it does."""
+
+    @property
+    def terms(self) -> tuple[int, int, int]:
+        return *(frames_and_seconds(self.rate) if self.rate else (0, 1)), self.blanked
 
 
 @dataclass(frozen=True)
@@ -65,6 +83,8 @@ class _Mark(NamedTuple):
 
 
 class Aligner:
+    """Releases one output's slots from the store, and counts the frames that were missing or late."""
+
     def __init__(self, store: Store, timekeeper: Timekeeper, policy: Policy) -> None:
         self.awaited = 0
         """How many sources the next slot still waits for."""
@@ -79,14 +99,28 @@ class Aligner:
         self._ahead = NEVER  # the highest slot that a fast clock has sent
         self._running = self._mixed = False
         self._marks: deque[_Mark] = deque()
-        self._past: dict[str, Counter[int]] = {"missing": Counter(), "late": Counter()}
+        self._past = {name: Counter[tuple[int, int]]() for name in LOSSES}  # by source index and serial
+        self._of_removed = Counter[str]()
         self._view = View(np.zeros(0, MEMBER), np.zeros(0, np.int64), Layout.of([]), np.zeros(0, EXTRA))
         self.configure([], 1)
 
-    def configure(self, members: Sequence[Member], rate: int) -> None:
-        """Change the sources or the DATA_RATE. Output time carries on from where it was."""
-        kept = {member.index for member in members}
-        self._past = {name: Counter({i: n for i, n in self.counts(name).items() if i in kept}) for name in self._past}
+    def configure(
+        self,
+        members: Sequence[Member],
+        rate: int,
+        promises: Mapping[int, Promise] | None = None,
+        departed: Sequence[int] = (),
+    ) -> None:
+        """Change the sources or the DATA_RATE. Output time carries on from where it was.
+
+        ``departed`` has the DATA_RATE of each source that is gone, but is still published, and so is missing.
+        """
+        for name in LOSSES:
+            total, self._past[name] = self.total(name), self._counts_of_existing(name)
+            self._of_removed[name] = total - self._past[name].total()
+        promises, serials = promises or {}, self._store.sources["serial"].tolist()
+        self._departed = Counter(map(frames_and_seconds, departed))
+        self._holed = any(promise.holed for promise in promises.values())
         frames, self._stride = frames_and_seconds(rate)
         if self._next != NEVER and frames != self._rate:
             self._first, self._next = (-(-slot * frames // self._rate) for slot in (self._first, self._next))
@@ -103,17 +137,11 @@ class Aligner:
         for member in members:
             own_rate, method = max(member.config.rate, 1), self.policy.method(member.config.rate, rate)
             positions[member.index] = len(rows)
+            # If the source has gone and another has its index, that one's serial is above this generation.
+            identity = member.index, min(serials[member.index], member.generation), member.generation
+            terms = promises[member.index].terms if member.index in promises else (0, 0, 0)
             rows.append(
-                (
-                    member.index,
-                    member.generation,
-                    own_rate,
-                    method,
-                    len(extras),
-                    len(member.config.pmus),
-                    0,
-                    0,
-                )
+                (*identity, own_rate, method, len(extras), len(member.config.pmus), *terms, member.returned, 0, 0)
             )
             thinned = MODIFIED if is_faster(member.config.rate, rate) else 0
             extras += [(stat | thinned, hertz, -1) for stat, hertz in zip(member.stat, member.hertz, strict=True)]
@@ -134,10 +162,18 @@ class Aligner:
 
     def counts(self, name: str) -> Counter[int]:
         """``missing`` or ``late``, by source index."""
-        members = self._view.members
-        counts = Counter(dict(zip(members["source"].tolist(), members[name].tolist(), strict=True)))
-        counts.update(self._past[name])
-        return counts
+        return Counter({index: count for (index, _), count in self._counts_of_existing(name).items()})
+
+    def total(self, name: str) -> int:
+        """``missing`` or ``late``, of every source that the output has ever had."""
+        return self._of_removed[name] + self._past[name].total() + int(self._view.members[name].sum())
+
+    def _counts_of_existing(self, name: str) -> Counter[tuple[int, int]]:
+        members, serials = self._view.members, self._store.sources["serial"]
+        counts = self._past[name].copy()
+        for index, serial, count in members[["source", "serial", name]][members[name] > 0].tolist():
+            counts[index, serial] += count
+        return Counter({key: count for key, count in counts.items() if serials[key[0]] == key[1]})
 
     def restart(self, now: int) -> bool:
         """The reference time has jumped. Returns whether it went back, so that output time must too."""
@@ -186,9 +222,13 @@ class Aligner:
                 if now < self.deadline:
                     return
             quality, self._mixed, missing = gather.gather(view, memory, slot, self._rate, self._scratch)
+            for (frames, seconds), count in self._departed.items():
+                if not slot * frames % (self._rate * seconds):
+                    self._of_removed["missing"] += count
+                    missing += count
             self._next += 1
             self.released += 1
-            self.incomplete += missing > 0
+            self.incomplete += missing > 0 or self._holed
             yield self._timekeeper.stamp(slot, self._rate, TIME_BASE, quality)
 
     def _last_timely(self, now: int) -> int:

@@ -3,12 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
-from pdc.alignment.tables import NEVER, Memory, frame_at, integer_record
+from pdc.alignment.tables import LOSSES, NEVER, Memory, frame_at, integer_record
 from protocol.c37118.decoder import decode_block, mark_absent, wrapped
 from protocol.c37118.layout import Layout, Values
 from protocol.c37118.status import CLOCK_CODE, CONFIG_CHANGE, DATA_ERROR, MODIFIED, TRIGGER, UNSYNCHRONISED
 from protocol.c37118.wire import load_u8, load_u16
-from protocol.kernels import Integers, Table, inline, kernel
+from protocol.kernels import Doubles, Integers, Table, inline, kernel
 
 # How a member's rate is brought to the output's
 PICK, INTERPOLATE, FILTER = range(3)
@@ -20,9 +20,15 @@ _CUTOFF = 0.3
 
 _SPREADING = UNSYNCHRONISED | TRIGGER  # STAT bits that a blend takes from any of its frames
 
-MEMBER = integer_record("source", "generation", "rate", "method", "first_pmu", "pmus", "missing", "late")
+MEMBER = integer_record(
+    *("source", "serial", "generation", "rate", "method", "first_pmu", "pmus"),
+    # Under a notice, the published layout may expect `frames` in so many `seconds` of it. See `aligner.Promise`.
+    *("frames", "seconds", "blanked"),
+    "returned",
+    *LOSSES,
+)
 EXTRA = integer_record("stat", "hertz", "quality")
-"""Per PMU: the STAT bits to set, what to add to its frequency, and its time quality in the last slot (-1 if absent)."""
+"""Per PMU: the STAT bits to set, what to add to its frequency, and its last time quality (-1 if absent)."""
 
 
 class View(NamedTuple):
@@ -102,16 +108,11 @@ def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> 
             # Where a filter's window has a hole, this frame alone is the answer.
             decode_block(memory.bytes, found, view.layout, pmu, values, 0)
             if usable:
-                _blend(
-                    view.layout,
-                    pmu,
-                    source,
-                    memory,
-                    (first, own, last),
-                    rest / rate,
-                    member["rate"] / rate,
-                    values,
-                )
+                _blend(view.layout, pmu, source, memory, (first, own, last), rest / rate, member["rate"] / rate, values)
+                decode_block(memory.bytes, found, view.layout, pmu, values, 1)
+                if _restore_unblendable(view.layout, pmu, values) and rest:
+                    mark_absent(view.layout, pmu, values, 0)
+                    continue
             # A source's notice is about its own stream, and has been acted on.
             values.stat[0, pmu] = values.stat[0, pmu] & (0xFFFF ^ CONFIG_CHANGE) | view.extras[pmu]["stat"]
             values.frequency[0, pmu] += view.extras[pmu]["hertz"]
@@ -119,7 +120,13 @@ def gather(view: View, memory: Memory, slot: int, rate: int, values: Values) -> 
             mixed |= shared >= 0 and theirs != shared
             shared = theirs
             quality = max(quality & CLOCK_CODE, theirs & CLOCK_CODE) | (quality | theirs) & 0x70
-        elif first <= last and not rest and NEVER != source["first"] <= own:
+        started = not current or member["returned"] > 0 or NEVER != source["first"] <= own
+        if member["seconds"]:
+            due = member["frames"] > 0 and slot * member["frames"] % (rate * member["seconds"]) == 0
+            lost = due and (member["blanked"] > 0 or (started and not present))
+        else:
+            lost = started and not present and first <= last and not rest
+        if lost:
             member["missing"] += 1
             missing += 1
     return quality, mixed or 0 <= shared != quality, missing
@@ -140,7 +147,7 @@ def _needed(member: Any, source: Any, slot: int, rate: int) -> tuple[int, int]:
         return own - reach + 1, own + reach - (rest == 0)
     if rest:
         return (own, own + 1) if member["method"] == INTERPOLATE else (own + 1, own)
-    if source["stride"] > 1 and (own - source["newest"]) % source["stride"]:
+    if source["stride"] > 1 and (own - max(source["newest"], 0)) % source["stride"]:
         return own + 1, own
     return own, own
 
@@ -207,5 +214,29 @@ def _blend(
         values.stat[0, pmu] |= values.stat[1, pmu] & _SPREADING | MODIFIED
     for column in phasors:
         polar[0, column, 1] = wrapped(polar[0, column, 1])
-        if polar[0, column, 0] < 0:  # A low-pass undershoots at a collapse to zero.
+        if -math.inf < polar[0, column, 0] < 0:  # A low-pass undershoots at a collapse to zero.
             polar[0, column, 0] = 0.0
+
+
+@inline
+def _restore_unblendable(layout: Layout, pmu: int, values: Values) -> bool:
+    """One infinity or NaN spoils a channel's whole blend. Put back what the source sent for it, which is in row 1.
+
+    Returns whether any such value is a number, and so holds only for its own frame's instant.
+    """
+    block, polar, numbers = layout.blocks[pmu], values.polar, False
+    for column in range(block["first_phasor"], block["first_phasor"] + block["phasors"]):
+        if not math.isfinite(polar[0, column, 0] + polar[0, column, 1]):
+            polar[0, column, 0], polar[0, column, 1] = polar[1, column, 0], polar[1, column, 1]
+            numbers |= math.isfinite(polar[1, column, 0] + polar[1, column, 1])
+    for column in range(block["first_analog"], block["first_analog"] + block["analogs"]):
+        numbers |= _restore(values.analogs, column)
+    return numbers | _restore(values.frequency, pmu) | _restore(values.rocof, pmu)
+
+
+@inline
+def _restore(rows: Doubles, column: int) -> bool:
+    if math.isfinite(rows[0, column]):
+        return False
+    rows[0, column] = rows[1, column]
+    return math.isfinite(rows[1, column])

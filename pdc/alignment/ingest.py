@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from pdc.alignment.steps import CONTRADICTED, LEAD, REPEATED, STEP, UNUSED, fits_history
 from pdc.alignment.tables import (
     ANY_FLAGS,
     BLOCK_WORDS,
@@ -22,7 +23,7 @@ from pdc.alignment.tables import (
 from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR
 from protocol.c37118.decoder import ABSENT_INTEGER, is_data_frame
 from protocol.c37118.slots import SECOND
-from protocol.c37118.status import CONFIG_CHANGE, DATA_ERROR, LEAP_OCCURRED, LEAP_PENDING
+from protocol.c37118.status import CONFIG_CHANGE, DATA_ERROR, LEAP_OCCURRED, LEAP_PENDING, UNSYNCHRONISED
 from protocol.c37118.wire import copy_bytes, load_f32, load_i16, load_u8, load_u16, load_u32
 from protocol.kernels import Bytes, Integers, Table, inline, kernel
 
@@ -49,22 +50,21 @@ def ingest(
     frames like the last that Python saw. Then its route closes, so that the link's later bytes
     stay in order, and its size is replaced by the count of bytes left. ``arrivals`` gets the source
     and slot of each frame filed. Returns the numbers of those, of unfinished chunks, and of
-    implausible stamps.
+    stamps that the timekeeper should look into.
     """
-    filed = unfinished = implausible = end = 0
+    filed = unfinished = suspect = end = 0
     for chunk in range(chunks.shape[1]):
         route = routes[chunks[0, chunk]]
         at, end = end, end + chunks[1, chunk]
         index = route["source"]
         if index != CLOSED:
-            source = memory.sources[index]
+            source, track = memory.sources[index], memory.tracks[index, route["path"]]
             while at + source["size"] <= end and is_data_frame(buffer, at, source["idcode"], source["size"]):
                 if route["flags"] != ANY_FLAGS and route["flags"] != _flags(buffer, at, source, memory.words):
                     break
-                slot = _place(buffer, at, source, clocks[0], now, memory, index)
-                if slot == NEVER:
-                    implausible += 1
-                elif _file(buffer, at, source, slot, memory):
+                slot = _place(buffer, at, source, track, clocks[0], now, memory, index)
+                suspect += slot == NEVER or (track["believed"] > 0 and track["envelope"] > clocks[0]["front"] + LEAD)
+                if slot != NEVER and _file(buffer, at, source, slot, memory):
                     arrivals[filed, 0], arrivals[filed, 1] = index, slot
                     filed += 1
                 route["frames"] += 1
@@ -73,7 +73,7 @@ def ingest(
         if at < end:
             route["source"] = CLOSED
             unfinished += 1
-    return filed, unfinished, implausible
+    return filed, unfinished, suspect
 
 
 @inline
@@ -86,7 +86,7 @@ def _flags(buffer: Bytes, at: int, source: Any, words: Integers) -> int:
 
 
 @inline
-def _place(buffer: Bytes, at: int, source: Any, clock: Any, now: int, memory: Memory, index: int) -> int:
+def _place(buffer: Bytes, at: int, source: Any, track: Any, clock: Any, now: int, memory: Memory, index: int) -> int:
     """The frame's slot, or NEVER if its stamp cannot be believed."""
     soc, fracsec = load_u32(buffer, at + 6), load_u32(buffer, at + 10)
     flags, rate = fracsec >> 24 & LEAP_FLAGS, source["rate"]
@@ -100,22 +100,58 @@ def _place(buffer: Bytes, at: int, source: Any, clock: Any, now: int, memory: Me
     skew = second * SECOND + int(fraction * SECOND) - now
     source["steady"] = source["steady"] + 1 if abs(skew - source["skew"]) < SECOND else 0
     source["skew"], source["heard"], source["awaited"] = skew, now, True
-    memory.delays[index, source["received"] % DELAY_HISTORY] = (clock["host_base"] - skew) / SECOND
     source["received"] += 1
     if source["by_arrival"]:
         source["plausible"] = True
+        _record_delay(source, clock, memory, index)
         return _slot_by_arrival(source, slot, now + clock["base"])
 
     # Without its flags, a stamp in the repeated second could mean either of two instants.
-    source["plausible"] = abs(skew - clock["base"]) <= clock["tolerance"] and not (repeated and flags == 0)
-    if not source["plausible"]:
-        source["implausible"] += 1
-        if source["first"] == NEVER:  # It is missing from now on, though it has filled no slot.
-            source["first"] = _slot_at(now + clock["base"], rate)
-        return NEVER
+    if abs(skew - clock["base"]) > clock["tolerance"] or (repeated and flags == 0):
+        return _refuse(source, skew - clock["base"], False, now + clock["base"])
+
+    period, held = SECOND * source["stride"] // rate, _held(buffer, at, source, slot, memory)
+    hasty = slot > source["newest"] + source["stride"] and skew > track["envelope"] + period // 2
+    hasty &= track["believed"] > 0
+    again = held != UNUSED and skew + now <= track["highest"]
+    track["unlocked"] = load_u16(buffer, at + memory.words[source["region"] + STAT_AT]) & UNSYNCHRONISED
+    if not fits_history(track, skew + now, now, period, held, clock["front"]):
+        return _refuse(source, skew - track["envelope"], not track["outvoted"], now + clock["base"])
+    track["was_unlocked"], source["plausible"], source["refused"] = track["unlocked"], True, 0
+    if hasty:
+        source["doubted"] = slot
+    elif not again:
+        _record_delay(source, clock, memory, index)
     if abs(fraction - within / rate) > 1 / source["time_base"] + _GRID_TOLERANCE / SECOND:
         source["off_grid"] += 1
     return int(slot)
+
+
+@inline
+def _held(buffer: Bytes, at: int, source: Any, slot: int, memory: Memory) -> int:
+    """What the ring has for a frame's slot. Frames are told apart by their CRCs."""
+    found, crc_at = frame_at(source, memory.words, slot), source["size"] - 2
+    if found < 0:
+        return UNUSED
+    return REPEATED if load_u16(memory.bytes, found + crc_at) == load_u16(buffer, at + crc_at) else CONTRADICTED
+
+
+@inline
+def _refuse(source: Any, error: int, stepped: bool, time: int) -> int:
+    source["implausible"] += 1
+    source["refused"] += 1
+    source["error"], source["stepped"] = error, stepped
+    # For a moment it is still waited for, or the frames after a stray or a correction would be late.
+    source["plausible"] &= source["refused"] <= 1 + source["rate"] * STEP // SECOND and source["newest"] != NEVER
+    if source["first"] == NEVER:  # It is missing from now on, though it has filled no slot.
+        source["first"] = _slot_at(time, source["rate"])
+    return NEVER
+
+
+@inline
+def _record_delay(source: Any, clock: Any, memory: Memory, index: int) -> None:
+    memory.delays[index, source["timed"] % DELAY_HISTORY] = (clock["host_base"] - source["skew"]) / SECOND
+    source["timed"] += 1
 
 
 @inline
@@ -138,10 +174,13 @@ def _slot_by_arrival(source: Any, stamped: int, time: int) -> int:
 
 @inline
 def _file(buffer: Bytes, at: int, source: Any, slot: int, memory: Memory) -> bool:
-    """Whether the frame is news. The first for a slot wins."""
+    """Whether the frame is news. The first for a slot wins, unless it came too soon and nothing has followed it."""
     cell = cell_of(source, slot)
     if slot <= source["newest"] and memory.words[cell] >= slot:
         source["duplicate"] += memory.words[cell] == slot
+        if slot == source["doubted"] == source["newest"]:
+            copy_bytes(memory.bytes, 8 * (cell + 1), buffer, at, source["size"])
+            source["doubted"] = NEVER
         return bool(memory.words[cell] > slot)  # So old that its cell is reused: it is counted as late.
     _inspect(buffer, at, source, memory)
     memory.words[cell] = slot

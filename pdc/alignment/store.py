@@ -18,11 +18,12 @@ from pdc.alignment.tables import (
     NEVER,
     ROUTE,
     SOURCE,
+    TRACK,
     Memory,
 )
 from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, PmuConfig, StreamConfig
 from protocol.c37118.frames import ENVELOPE_SIZE
-from protocol.c37118.slots import SECOND, frames_and_seconds
+from protocol.c37118.slots import SECOND, frames_and_seconds, slot_at
 from protocol.errors import FrameError
 from protocol.kernels import Integers, Table, as_bytes, grown
 
@@ -41,7 +42,9 @@ class Store:
         self.span = span
         self.clocks: Table = np.zeros(1, CLOCK)
         self.clocks["tolerance"] = round(tolerance * SECOND)
-        self.implausible = 0
+        self.suspect = 0
+        """Rises with each stamp that the timekeeper should look into."""
+        self._received_by_removed = 0
         self._arena = Arena()
         self._free: list[int] = []
         self._count = 0
@@ -53,27 +56,44 @@ class Store:
             self._arena.words,
             self._arena.bytes,
             np.zeros((0, DELAY_HISTORY), np.float32),
+            np.zeros((0, 1), TRACK),
         )
 
     @property
     def sources(self) -> Table:
         return self.memory.sources
 
-    def add(self) -> int:
+    @property
+    def received(self) -> int:
+        """The frames of every source, those that have been removed too."""
+        return self._received_by_removed + int(self.sources["received"].sum())
+
+    def add(self, paths: int = 1) -> int:
         """The index of a new source."""
+        if paths > (tracks := self.memory.tracks).shape[1]:
+            self.memory = self.memory._replace(tracks=np.zeros((len(tracks), paths), TRACK))
+            self.memory.tracks[:, : tracks.shape[1]] = tracks
         if self._free:
             return self._free.pop()
         self._count += 1
         self.memory = self.memory._replace(
-            sources=grown(self.sources, self._count), delays=grown(self.memory.delays, self._count)
+            sources=grown(self.sources, self._count),
+            delays=grown(self.memory.delays, self._count),
+            tracks=grown(self.memory.tracks, self._count),
         )
         self._reset(self._count - 1)
         return self._count - 1
 
     def remove(self, index: int) -> None:
+        self._received_by_removed += int(self.sources["received"][index])
         self._arena.free(index)
         self._reset(index)
         self._free.append(index)
+
+    def shrink(self) -> None:
+        """Give back the memory of the sources that have been removed, if there is much of it."""
+        if self._arena.shrink():
+            self._locate(list(self._arena.regions))
 
     def configure(self, index: int, config: StreamConfig, *, by_arrival: bool = False, deviation: bool = False) -> None:
         """Give a source an empty ring for a layout. With ``deviation``, its float FREQ counts from nominal."""
@@ -89,24 +109,43 @@ class Store:
             raise FrameError(f"its frames would need {size >> 17} MiB to align; the limits are {limits}")
 
         source, arena = self.sources[index], self._arena
+        try:
+            moved = list(arena.regions) if arena.allocate(index, size) else [index]
+        except MemoryError:
+            raise FrameError(f"there is no memory for the {size / 2**17:.1f} MiB that its frames need") from None
         if source["first"] != NEVER:
             source["first"] = source["first"] * rate // source["rate"]
         source["generation"] += 1
         source["idcode"], source["size"], source["time_base"] = config.idcode, config.data_size, config.time_base
         source["rate"], source["stride"], source["by_arrival"] = rate, stride, by_arrival
         source["pmus"], source["depth"], source["cell"], source["newest"] = len(config.pmus), depth, cell, NEVER
-        moved = list(arena.regions) if arena.allocate(index, size) else [index]
-        self.memory = self.memory._replace(words=arena.words, bytes=arena.bytes)
-        self.sources["region"][moved] = [arena.regions[key].start for key in moved]
-        self.sources["ring"][moved] = self.sources["region"][moved] + BLOCK_WORDS * self.sources["pmus"][moved]
+        self._locate(moved)
+        # The clock is the same, but another rate or filter has another delay, which must be learnt.
+        believed = self.memory.tracks["believed"][index]
+        believed[believed > 0] = 1
         records = [_block_record(*pair, deviation) for pair in zip(config.pmus, config.block_offsets, strict=False)]
         arena.words[source["region"] : source["ring"]] = np.ravel(records)
 
+    def rename(self, index: int) -> None:
+        """A source has a new configuration, by which the frames that it has sent can still be read."""
+        self.sources["generation"][index] += 1
+
+    def disown_frames(self, index: int, now: int) -> int:
+        """A source's clock has turned out wrong, so empty its ring. Returns how many frames' time had not come."""
+        source = self.sources[index]
+        slots = self._slots(index)
+        present = slot_at(now + int(self.clocks["front"][0]), int(source["rate"]))
+        early = int(np.count_nonzero(slots > present))
+        slots[:] = 0
+        source["first"], source["newest"], source["timed"] = min(source["first"], present), NEVER, 0
+        return early
+
     def clear(self) -> None:
         """Forget every frame, because the reference time has jumped."""
-        for index, region in self._arena.regions.items():
-            source = self.sources[index]
-            self._arena.words[source["ring"] : region.stop : source["cell"]] = 0
+        for index in self._arena.regions:
+            self._slots(index)[:] = 0
+        self.memory.tracks[:] = 0
+        self.sources["timed"] = 0
         self.sources["first"] = self.sources["newest"] = NEVER
         self._arrived = 0
 
@@ -114,14 +153,14 @@ class Store:
         """See ``ingest.ingest``. Returns the number of unfinished chunks."""
         self._arrivals = grown(self._arrivals, self._arrived + len(data) // ENVELOPE_SIZE)
         arrivals = self._arrivals[self._arrived :]
-        filed, unfinished, implausible = ingest(as_bytes(data), chunks, routes, self.memory, self.clocks, now, arrivals)
+        filed, unfinished, suspect = ingest(as_bytes(data), chunks, routes, self.memory, self.clocks, now, arrivals)
         self._arrived += filed
-        self.implausible += implausible
+        self.suspect += suspect
         return unfinished
 
-    def put(self, index: int, frames: bytes, now: int) -> None:
+    def put(self, index: int, frames: bytes, now: int, path: int = 0) -> None:
         """File data frames that Python has already matched to the source's configuration."""
-        self._direct[0] = index, ANY_FLAGS, 0
+        self._direct[0] = index, ANY_FLAGS, 0, path
         self.ingest(frames, np.array([[0], [len(frames)]]), self._direct, now)
 
     def take_arrivals(self) -> Integers:
@@ -142,11 +181,23 @@ class Store:
             return None
         return self.memory.bytes[8 * (at + 1) :][: source["size"]].tobytes()
 
+    def _slots(self, index: int) -> Integers:
+        """The word of each cell that says which slot it holds."""
+        source = self.sources[index]
+        return self._arena.words[source["ring"] : self._arena.regions[index].stop : source["cell"]]
+
+    def _locate(self, moved: list[int]) -> None:
+        arena = self._arena
+        self.memory = self.memory._replace(words=arena.words, bytes=arena.bytes)
+        self.sources["region"][moved] = [arena.regions[key].start for key in moved]
+        self.sources["ring"][moved] = self.sources["region"][moved] + BLOCK_WORDS * self.sources["pmus"][moved]
+
     def _reset(self, index: int) -> None:
         generation = self.sources["generation"][index]
-        self.sources[index] = 0
+        self.sources[index] = self.memory.tracks[index] = 0
         source = self.sources[index]
-        source["generation"], source["plausible"] = generation + 1, True
+        source["serial"] = source["generation"] = generation + 1
+        source["plausible"] = True
         source["first"] = source["newest"] = source["heard"] = NEVER
 
 

@@ -21,27 +21,51 @@ def integer_record(*fields: str) -> np.dtype[np.void]:
 
 
 COUNTERS = ("received", "duplicate", "off_grid", "implausible", "flat_lined", "out_of_range")
+LOSSES = ("missing", "late")
+"""The counters that each output keeps for itself."""
 
 SOURCE = integer_record(
     # From its configuration. `generation` rises with each, so that a stale reader can tell.
-    *("generation", "idcode", "size", "time_base", "rate", "stride", "by_arrival"),
+    # `serial` tells it from the sources that had its index before.
+    *("serial", "generation", "idcode", "size", "time_base", "rate", "stride", "by_arrival"),
     # Its region of the arena, in words: `pmus` block records, then `depth` cells of a slot and a frame.
     *("region", "pmus", "ring", "depth", "cell"),
     # `skew` is the last frame's time stamp minus `heard`, and `steady` how many before it agreed.
     *("awaited", "first", "newest", "heard", "skew", "steady", "plausible", "last_stamped", "shift"),
+    # `refused` frames in a row. The last was `error` from the reference or, if `stepped`, from its own history.
+    *("refused", "error", "stepped"),
+    # `doubted` is a slot whose frame came oddly soon, and `timed` the count of delays recorded.
+    *("doubted", "timed"),
     *COUNTERS,
+    # The most that any output which has since closed counted for it.
+    *LOSSES,
 )
+
+TRACK = integer_record(
+    # The last frame's `stamp` and arrival, and the count, `highest` stamp and `envelope` of those believed.
+    *("stamp", "heard", "believed", "highest", "envelope"),
+    # The `run` of frames since the stamps last broke, with its first skew and its highest.
+    *("run", "landing", "peak", "wary_until"),
+    # A `step` other than 0 keeps the frames out. A clock that is `outvoted` was ahead without being seen to step.
+    *("step", "stepped_at", "refused", "fit_since", "outvoted"),
+    # STAT bit 13 in the last frame, and in the last that was believed.
+    *("unlocked", "was_unlocked"),
+)
+"""The history of a source's clock on one path. A backup has its own, as it has its own delay. See ``steps``."""
 
 # The words of a block record
 STAT_AT, FREQUENCY_AT, FORMAT, EXPECTED_HERTZ, NOMINAL, UNCHANGED = range(BLOCK_WORDS := 6)
 
-ROUTE = integer_record("source", "flags", "frames")
+ROUTE = integer_record("source", "flags", "frames", "path")
 """A link's way into the store. ``source`` is CLOSED while its bytes must go through Python."""
 CLOSED = -1
 ANY_FLAGS = -1
 
-CLOCK = integer_record("base", "host_base", "tolerance", "leap_soc", "leaps_before", "leaps_after")
-"""``now + base`` is the reference time that stamps are held against; ``now + host_base`` the host's own."""
+CLOCK = integer_record("base", "host_base", "front", "tolerance", "leap_soc", "leaps_before", "leaps_after")
+"""``now + base`` is the reference time that stamps are held against; ``now + host_base`` the host's own.
+
+``front`` is ``base``, or the sources' usual skew if most of them are ahead of it.
+"""
 
 
 class Memory(NamedTuple):
@@ -50,6 +74,8 @@ class Memory(NamedTuple):
     bytes: Bytes
     """The same memory as ``words``."""
     delays: Singles
+    tracks: Table
+    """A row for each source, and a column for each of its paths."""
 
 
 @inline

@@ -1,7 +1,8 @@
 """Which clock says what time it is, and leap seconds.
 
 The reference is the host's clock while any source agrees with it. When none does (a replay, a lab
-without GPS, a host whose clock has stepped) it follows the first configured source that is sending.
+without GPS, a host whose clock has stepped) it follows the first configured source that is sending;
+but if it is the sources that have left the host's time, only once they have stayed away for ``HOLD``.
 It runs on the monotonic clock between reviews, so a step of the host's clock alone loses nothing.
 """
 
@@ -9,8 +10,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pdc.alignment.steps import EARLY
 from pdc.alignment.store import Store
 from pdc.alignment.tables import NEVER
+from pdc.alignment.verdicts import HOLD, review_steps
 from protocol.c37118.frames import Stamp
 from protocol.c37118.slots import SECOND, slot_stamp
 from protocol.c37118.status import LEAP_DELETE
@@ -18,8 +21,6 @@ from protocol.kernels import Integers
 
 PATIENCE = SECOND
 """How long a source counts as sending, and how long at the start the others may take to appear."""
-EARLY = SECOND // 20
-"""A frame that arrives this long before its own time stamp has a clock that runs ahead."""
 _DAY = 86400
 
 
@@ -30,9 +31,12 @@ class Timekeeper:
         self.base = host_time - now
         self.usual_delay = 0
         """The median delay of the sources, against the reference."""
+        self.conceded: list[int] = []
+        """The sources whose step the last review accepted, only because it had lasted."""
         self._store = store
         self._clock = store.clocks[0]
-        self._clock["base"] = self._clock["host_base"] = self.base
+        self._clock["base"] = self._clock["host_base"] = self._clock["front"] = self.base
+        self._agreed_at = NEVER
         self._started = now
         self._leap = 0, 0, 0
 
@@ -55,18 +59,31 @@ class Timekeeper:
         settled = now - self._started >= PATIENCE or (len(steady) == len(indexes) and not open_ended)
 
         before = self.base
-        if agreeing.any() or not (len(sending) or self.leader is not None):
+        if abs(host - self._clock["host_base"]) > EARLY:
+            sources["timed"] = 0  # Delays from before a step of the host's clock cannot be compared with those after.
+        if agreeing.any():
+            self._agreed_at = now
+        deserted = self.leader is None and now - self._agreed_at < HOLD and abs(host - self.base) <= self.tolerance
+        if agreeing.any() or deserted or not (len(sending) or self.leader is not None):
             self.leader, self.base = None, host
         elif len(steady) and settled:
-            if self.leader is None or self.leader not in sending or self.leader in steady:
-                self.leader, self.base = int(steady[0]), int(sources["skew"][steady[0]])
+            # The reference must not go with a step that is being refused.
+            sound = steady[(sources["refused"][steady] == 0) | (sources["stepped"][steady] == 0)]
+            if len(sound) and (self.leader is None or self.leader not in sending or self.leader in steady):
+                self.leader, self.base = int(sound[0]), int(sources["skew"][sound[0]])
         elif self.leader is None and abs(host - self.base) <= self.tolerance:
             self.base = host
         self._clock["base"], self._clock["host_base"] = self.base, host
 
+        jumped = abs(self.base - before) > self.tolerance
+        if jumped:
+            self._clock["front"], self.conceded = self.base, []
+        else:
+            self.conceded = review_steps(self._store, now, self.base, host_leads=self.leader is None)
         if settled:
-            self._measure_delay(self.base - sources["skew"][indexes[heard != NEVER]])
-        return abs(self.base - before) > self.tolerance
+            believed = (heard != NEVER) & (jumped | (sources["refused"][indexes] == 0))
+            self._measure_delay(self.base - sources["skew"][indexes[believed]])
+        return jumped
 
     def _measure_delay(self, delays: Integers) -> None:
         """Clocks that run ahead count only when all do: then it is the reference that is slow."""

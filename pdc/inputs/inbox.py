@@ -53,7 +53,7 @@ class Inbox:
             self._links.append(None)
             self.routes = grown(self.routes, len(self._links))
         self._links[route], self._routes_by_link[link] = link, route
-        self.routes[route] = CLOSED, 0, 0
+        self.routes[route] = CLOSED, 0, 0, 0
         reads, add_read, add_route = self._reads, self._reads.append, self._read_routes.append
 
         def intake(data: bytes) -> None:

@@ -7,8 +7,6 @@ from pdc.alignment.store import Store
 from pdc.events import Event
 from pdc.inputs.source import Source
 
-_CAUSES = {"silent": "its data stopped", "bad_clock": "its clock is beyond the tolerance"}
-
 
 class Outages:
     def __init__(self, store: Store) -> None:
@@ -24,13 +22,18 @@ class Outages:
             before = self._connections.get(source, connection)
             if before != connection:
                 if before is not None:
-                    cause = _CAUSES.get(state) or source.reason or "its connection was made again"
-                    events.append(_event(source, now, True, f"lost: {cause}"))
+                    events.append(_event(source, now, True, f"lost: {_cause(source, state)}"))
                 if connection is not None:
                     events.append(_event(source, now, False, "back"))
             if before != connection or (connection is not None and source not in self._connections):
                 self._connections[source] = connection
         return events
+
+
+def _cause(source: Source, state: str) -> str:
+    if state == "bad_clock":
+        return source.clock_fault
+    return "its data stopped" if state == "silent" else source.reason or "its connection was made again"
 
 
 def _event(source: Source, now: int, active: bool, text: str) -> Event:

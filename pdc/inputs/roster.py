@@ -18,6 +18,7 @@ from pdc.alignment.store import Store
 from pdc.alignment.tables import CLOSED
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.inputs.inbox import Inbox
+from pdc.inputs.newcomers import Newcomers
 from pdc.inputs.source import Source
 from pdc.settings import MAX_SOURCES, Input
 from protocol.c37118.config import StreamConfig
@@ -48,6 +49,8 @@ _LONGEST_LULL_WAIT = 0.05
 class _Path:
     source: Source
     route: int
+    number: int
+    """0 for the input's first address, and from 1 for its backups."""
     config: StreamConfig | None = None
     """The link's configuration, once the source has accepted it."""
     refused: StreamConfig | None = None
@@ -70,6 +73,8 @@ class Roster(Sink):
         """``on_change`` hears whether the change is to a source that outputs may already be reading."""
         self.port_faults: dict[str, Faults] = {}
         self.slot_released = asyncio.Event()
+        self.has_layout = False
+        """Whether the outputs have any source. Until then a newcomer can disturb nobody, and needs no trial."""
         self._store = store
         self._timekeeper = timekeeper
         self._inbox = inbox
@@ -82,6 +87,7 @@ class Roster(Sink):
         self._ordered: list[Source] | None = None
         self._count = self._last_tick = 0
         self._paths: dict[Link, _Path] = {}
+        self.newcomers = Newcomers(store)
 
     @property
     def sources(self) -> list[Source]:
@@ -89,6 +95,11 @@ class Roster(Sink):
         if self._ordered is None:
             self._ordered = [group[idcode] for group in self._sources.values() for idcode in sorted(group)]
         return self._ordered
+
+    @property
+    def published(self) -> list[Source]:
+        """The sources that outputs may have."""
+        return [source for source in self.sources if source not in self.newcomers.on_trial]
 
     @property
     def open_ended(self) -> bool:
@@ -107,8 +118,8 @@ class Roster(Sink):
                 old.pop(entry.url) if self._inputs.get(entry.url) == entry and entry.url in old else {}
             )
         for source in (source for group in old.values() for source in group.values()):
-            self._store.remove(source.index)
-            self._count -= 1
+            self._remove(source)
+        self._store.shrink()
         self._inputs = {address: entry for entry in inputs for address in (entry.url, *entry.backup)}
         self._ordered = None
         for entry in inputs:
@@ -131,7 +142,9 @@ class Roster(Sink):
         route, intake = self._inbox.open(link)
         source = self._source(link.address, link.idcode)
         source.links.append(link)
-        self._paths[link] = _Path(source, route)
+        number = [source.settings.url, *source.settings.backup].index(link.address) if source.settings.backup else 0
+        self._paths[link] = _Path(source, route, number)
+        self._inbox.routes["path"][route] = number
         return intake
 
     def deliver(self, link: Link, events: list[Event]) -> None:
@@ -160,6 +173,7 @@ class Roster(Sink):
         source = path.source
         self._inbox.close(link)
         source.links.remove(link)
+        source.lost_at = time.monotonic_ns()
         if source.owner is link:
             source.owner = next((other for other in source.links if self._paths[other].config), None)
             source.reason = link.reason
@@ -199,7 +213,27 @@ class Roster(Sink):
         self._last_tick = now
         if now - before < SILENCE // 2:  # Otherwise it is we who were held up, and their frames are still unread.
             self._stop_awaiting_the_silent(now)
+        self.review_newcomers(now)
         self._on_tick()
+
+    def review_newcomers(self, now: int) -> None:
+        changed, stale = self.newcomers.review(now)
+        for source in stale:
+            frames = plural(int(self._store.sources["received"][source.index]), "frame")
+            log.info("%s is forgotten: it is not listed, and sent only %s", source, frames)
+            changed |= source not in self.newcomers.on_trial
+            del self._sources[source.settings.url][source.idcode]
+            self._remove(source)
+        if stale:
+            self._store.shrink()
+        if changed:
+            self._on_change(False)
+
+    def _remove(self, source: Source) -> None:
+        self.newcomers.discard(source)
+        self._store.remove(source.index)
+        self._ordered = None
+        self._count -= 1
 
     def _stop_awaiting_the_silent(self, now: int) -> None:
         """Each is awaited again from its next frame."""
@@ -215,6 +249,8 @@ class Roster(Sink):
         group = self._sources[entry.url]
         if idcode not in group:
             group[idcode] = Source(entry, idcode, self._store)
+            if group[idcode].unlisted:
+                self.newcomers.add(group[idcode], time.monotonic_ns())
             self._ordered = None
             self._count += 1
         return group[idcode]
@@ -226,7 +262,7 @@ class Roster(Sink):
 
     def _file(self, path: _Path, frames: list[bytes], now: int) -> None:
         if frames:
-            self._store.put(path.source.index, b"".join(frames), now)
+            self._store.put(path.source.index, b"".join(frames), now, path.number)
             frames.clear()
 
     def _route(self, link: Link, path: _Path) -> None:
@@ -281,7 +317,8 @@ class Roster(Sink):
             log.info("%s changed its configuration: %s", source, _describe(config))
         for channel in source.unmatched():
             log.warning("%s has no phasor %r to adjust", source, channel)
-        self._on_change(known)
+        if source not in self.newcomers.on_trial or not self.has_layout:
+            self._on_change(known)
         return True
 
     def _watch_leap(self, path: _Path, frame: bytes) -> None:

@@ -15,7 +15,9 @@ from protocol.c37118.config import (
     PmuConfig,
     StreamConfig,
 )
+from protocol.c37118.slots import SECOND
 from protocol.c37118.status import BY_ARRIVAL, MODIFIED
+from protocol.text import describe_seconds
 from protocol.transport.link import Link, logged_faults
 
 
@@ -24,7 +26,7 @@ class Source:
         self.settings = settings
         self.idcode = idcode
         self.url = str(replace(settings.url, ids=(idcode,)))
-        self.index = store.add()
+        self.index = store.add(paths=1 + len(settings.backup))
         self.config: StreamConfig | None = None
         self.member: Member | None = None
         """The source as outputs read it, with its ids remapped and its adjustments made."""
@@ -34,7 +36,9 @@ class Source:
         self.reason = ""
         """Why it was last lost or could not be reached."""
         self.connections = 0
-        self.connected_at = 0
+        self.connected_at = self.lost_at = 0
+        self.unlisted = settings.url.listens and not settings.url.ids
+        """Whether it turned up at a port that takes any IDCODE."""
         self.faults = logged_faults(self)
         self._store = store
 
@@ -51,9 +55,18 @@ class Source:
         """``states`` are the store's."""
         return states[self.index] if self.owner else "down" if self.reason else "connecting"
 
+    @property
+    def clock_fault(self) -> str:
+        """Why its stamps were last refused."""
+        row = self._store.sources[self.index]
+        return f"its clock {'stepped' if row['stepped'] else 'is'} {describe_offset(int(row['error']))}"
+
     def configure(self, config: StreamConfig) -> None:
         by_arrival, deviation = self.settings.place == "arrival", self.settings.frequency == "deviation"
-        self._store.configure(self.index, config, by_arrival=by_arrival, deviation=deviation)
+        if self.config and _nameless(self.config) == _nameless(config):
+            self._store.rename(self.index)
+        else:
+            self._store.configure(self.index, config, by_arrival=by_arrival, deviation=deviation)
         self.config = config
         pmus = tuple(map(self._adjusted, config.pmus))
         self.member = Member(
@@ -102,3 +115,14 @@ class Source:
             idcode=self.settings.remap.get(pmu.idcode, pmu.idcode),
             phasors=tuple(map(adjusted, pmu.phasors)),
         )
+
+
+def describe_offset(nanoseconds: int) -> str:
+    return f"{describe_seconds(abs(nanoseconds) / SECOND)} {'ahead' if nanoseconds > 0 else 'behind'}"
+
+
+def _nameless(config: StreamConfig) -> StreamConfig:
+    """Without the stations' names, unless they are all that tells its PMUs apart."""
+    if len({pmu.idcode for pmu in config.pmus}) < len(config.pmus):
+        return config
+    return replace(config, pmus=tuple(replace(pmu, station="", cfgcnt=0) for pmu in config.pmus))

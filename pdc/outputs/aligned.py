@@ -12,12 +12,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdc.alignment.aligner import TIME_BASE, Aligner
+from pdc.alignment.aligner import TIME_BASE, Aligner, Member
 from pdc.alignment.store import Store
 from pdc.alignment.tables import DELAY_HISTORY
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.batches.selection import Keys, Selection
 from pdc.inputs.source import Source
+from pdc.outputs.notice import Filling, fill
 from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
 from pdc.settings import Output
 from protocol.c37118.config import StreamConfig, Streams
@@ -60,12 +61,13 @@ class AlignedOutput:
         self.delays: deque[float] = deque(maxlen=DELAY_HISTORY)
         """Seconds from each slot's time stamp to its release."""
         self._planner = Planner(settings)
-        self._sources: list[Source] = []
+        self._members: list[Member] = []  # as they were planned for: a source may change before its plan is adopted
         self._present = Keys([], [], [], [])
         self._pending: Plan | None = None
         self._changing: dict[int, slice] = {}  # the streams under notice, with their PMUs' columns
         self._notice_ends: int | None = None
         self._reported: set[str] = set()
+        self._interrupted: set[str] = set()  # the addresses of sources that were removed while they were published
         self._stream(settings.first_idcode).header = "phasornet PDC. No source has sent its configuration yet."
 
     def change(self, settings: Output) -> None:
@@ -75,8 +77,11 @@ class AlignedOutput:
 
     def update(self, sources: Sequence[Source], now: int) -> None:
         """The sources, or their configurations, have changed."""
-        self._sources = chosen_sources(self.settings, filter(self._takes, sources))
-        plan, self._present = self._planner.plan(self._sources) if self._sources else (None, Keys([], [], [], []))
+        chosen = chosen_sources(self.settings, filter(self._takes, sources))
+        published = {url for url, _ in self.plan.origins} if self.plan else set()
+        self._interrupted = published & self._interrupted | published - {each.url for each in sources if each.member}
+        self._members = self._members_of(chosen)
+        plan, self._present = self._planner.plan(chosen) if chosen else (None, Keys([], [], [], []))
         for problem in plan.problems if plan else ():
             if problem not in self._reported and self.settings.url:
                 log.warning("%s", f"{self.name}: {problem}")
@@ -93,7 +98,7 @@ class AlignedOutput:
                     self.name,
                     self.settings.notice,
                 )
-            self._read_for(self.plan)
+            self._read_for_old(self.plan, sources, chosen)
         if not self._pending:
             self._notice_ends = None
         self.aligner.resume(now)
@@ -143,6 +148,7 @@ class AlignedOutput:
     def _adopt(self, plan: Plan) -> None:
         old = {stream.idcode: stream for stream in self.plan.streams} if self.plan else {}
         changed = [config for config in plan.streams if old.get(config.idcode) != config]
+        self._interrupted &= {url for url, _ in plan.origins}
         self.plan, self._pending, self._changing, self._notice_ends = plan, None, {}, None
         for idcode in self.streams.keys() - {config.idcode for config in plan.streams}:
             self.streams.pop(idcode).drop_clients()
@@ -162,13 +168,30 @@ class AlignedOutput:
             self._on_streams()
             if self.settings.ports:
                 log.info("%s", f"{self.name}/{describe_ids(list(self.streams))}: {summary}")
-        self._read_for(plan)
+        self._read(self._members, plan.rate, Filling(plan.keys, self._present, {}, [], []))
 
-    def _read_for(self, plan: Plan) -> None:
-        self.aligner.configure([source.member for source in self._sources if source.member], plan.rate)
-        self._selection = Selection(plan.keys, self._present)
-        columns = {key: column for column, key in enumerate(self._present.pmus)}
-        self._pmu_columns = np.array([columns.get(key, -1) for key in plan.keys.pmus], np.int64)
+    def _read_for_old(self, plan: Plan, sources: Sequence[Source], chosen: Sequence[Source]) -> None:
+        """Go on with a layout that the sources no longer fit. Those that it has are read until it ends."""
+        urls = {url for url, _ in plan.origins} | {source.url for source in chosen}
+        read = [source for source in sources if source.member and source.url in urls and self._takes(source)]
+        filling = fill(plan, read)
+        if filling.gaps and self.settings.ports:
+            gaps = ", ".join(filling.gaps[:5]) + (", and so on" if len(filling.gaps) > 5 else "")
+            log.warning("%s: absent until the layout changes, being no longer sent by that name: %s", self.name, gaps)
+        self._read(self._members_of(read), plan.rate, filling)
+
+    def _members_of(self, sources: Sequence[Source]) -> list[Member]:
+        return [
+            source.member._replace(returned=True) if source.url in self._interrupted else source.member
+            for source in sources
+            if source.member
+        ]
+
+    def _read(self, members: Sequence[Member], rate: int, filling: Filling) -> None:
+        self.aligner.configure(members, rate, filling.promises, filling.departed)
+        self._selection = Selection(filling.wanted, filling.present)
+        columns = {key: column for column, key in enumerate(filling.present.pmus)}
+        self._pmu_columns = np.array([columns.get(key, -1) for key in filling.wanted.pmus], np.int64)
 
     def _stream(self, idcode: int) -> Stream:
         if idcode not in self.streams:

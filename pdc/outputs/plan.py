@@ -1,6 +1,7 @@
 """What an output publishes of its sources, and in which streams. No I/O."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -28,6 +29,8 @@ class Plan:
     streams: tuple[StreamConfig, ...]
     keys: Keys
     problems: tuple[str, ...]
+    origins: tuple[tuple[str, int], ...]
+    """For each PMU, its source's address and DATA_RATE."""
 
 
 def policy_of(settings: Output) -> Policy:
@@ -64,7 +67,9 @@ class Offer(NamedTuple):
 def offers_of(source: Source) -> list[Offer]:
     assert source.member
     config, offers = source.member.config, []
-    keys = numbered((source.url, pmu.idcode, pmu.station) for pmu in config.pmus)
+    # A PMU stays itself under a new name, unless only the name tells it from another.
+    ids = Counter(pmu.idcode for pmu in config.pmus)
+    keys = numbered((source.url, pmu.idcode, pmu.station if ids[pmu.idcode] > 1 else None) for pmu in config.pmus)
     for key, pmu in zip(keys, config.pmus, strict=True):
         phasors = numbered((key, phasor.name, phasor.is_current) for phasor in pmu.phasors)
         analogs = numbered((key, analog.name) for analog in pmu.analogs)
@@ -103,7 +108,8 @@ class Planner:
         chosen = [offer for _, share in self._shares.values() for offer in share]
         problems = self._problems(offered, chosen, rate)
         streams, fitted = self._pack(chosen, rate, problems)
-        return Plan(rate, streams, keys_of(fitted), tuple(problems)), keys_of(offered)
+        origins = tuple((offer.source.url, offer.rate) for offer in fitted)
+        return Plan(rate, streams, keys_of(fitted), tuple(problems), origins), keys_of(offered)
 
     def _share(self, source: Source, rate: int) -> tuple[list[Offer], list[Offer]]:
         offers = offers_of(source)

@@ -30,7 +30,7 @@ class Released(NamedTuple):
 class AlignerBench:
     """Times are seconds after EPOCH."""
 
-    def __init__(self, configs, rate=60, start=0.0, by_arrival=(), **policy):
+    def __init__(self, configs, rate=60, start=0.0, by_arrival=(), backups=0, **policy):
         self.configs, self.rate, self.time, self.host_error = configs, rate, start, 0.0
         self.store = Store(span=12, tolerance=5)
         self.timekeeper = Timekeeper(self.store, self._now, self._host_time)
@@ -38,7 +38,8 @@ class AlignerBench:
         self.out, self.restarts = [], 0
         members = []
         for config in configs:
-            index, ours = self.store.add(), unpack_config(FrameType.CFG2, config.idcode, config.cfg2()[14:-2])
+            index = self.store.add(1 + backups) if backups else self.store.add()
+            ours = unpack_config(FrameType.CFG2, config.idcode, config.cfg2()[14:-2])
             self.store.configure(index, ours, by_arrival=index in by_arrival)
             self.store.sources["awaited"][index] = True
             nothing = (0,) * len(config.pmus)
@@ -55,10 +56,10 @@ class AlignerBench:
         return EPOCH * SECOND + round((self.time + self.host_error) * SECOND)
 
     def run(self, arrivals, until=None):
-        """Each arrival is a time, a source and a frame."""
-        for time, index, frame in sorted(arrivals, key=lambda arrival: arrival[0]):
+        """Each arrival is a time, a source, a frame and, for a backup, its path."""
+        for time, index, frame, *path in sorted(arrivals, key=lambda arrival: arrival[0]):
             self._pass(time)
-            self.store.put(index, frame, self._now)
+            self.store.put(index, frame, self._now, *path)
             if self.time - self._reviewed >= 0.05:
                 self._review()
             self.aligner.note(self.store.take_arrivals(), self._now)
