@@ -1,84 +1,218 @@
-"""A connection to an MQTT broker, made again whenever it is lost."""
+"""A connection to an MQTT broker, made again whenever it is lost. paho speaks the protocol, on our event loop."""
 
 import asyncio
-import logging
+import math
 import secrets
 import socket
-from collections.abc import Awaitable, Callable, Iterable
+import ssl
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
-import aiomqtt
+from paho.mqtt.client import Client, MQTTv5, MQTTv311
+from paho.mqtt.enums import CallbackAPIVersion
 
+from protocol.errors import NetworkError, describe
 from protocol.formats.secrets import Login
 from protocol.transport.address import Address
 from protocol.transport.backoff import Backoff
-from protocol.transport.tasks import stop_if_cancelled
+from protocol.transport.tasks import first_of
 from protocol.transport.tls import distrust, tls_context
 
 KEEPALIVE = 10
 """Seconds. A broker publishes the last will of a silent client after one and a half of them."""
-MAX_INCOMING = 10_000
+_PING_INTERVAL, _SILENT_PINGS = 2.0, 10
+_PINGREQ = b"\xc0\x00"
 _BAD_LOGIN = (134, 135)  # MQTT's reason codes
 
-# aiomqtt logs each dropped connection and every long queue. We say those things once, ourselves.
-_quiet = logging.getLogger("phasornet.mqtt")
-_quiet.disabled = True
+
+class Packet(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int
+    retain: bool
+
+    @property
+    def size(self) -> int:
+        """Bytes on the wire (MQTT 3.1.1, section 3.3)."""
+        body = 2 + len(self.topic.encode()) + 2 * bool(self.qos) + len(self.payload)
+        return 1 + math.ceil(body.bit_length() / 7) + body
 
 
-class Connection(aiomqtt.Client):
-    def post(self, messages: Iterable[tuple[str, bytes, int, bool]]) -> None:
-        """Publish each topic, payload, QoS and retain flag, without waiting.
+class Closed(NetworkError):
+    """The other end closed the connection, as against falling silent."""
 
-        A broker reads a connection in order, so a ``publish`` that follows confirms these too. Those of QoS 0
-        need no state, and go as one write: paho's work for each would take a whole core at 200 PMUs.
-        """
-        for qos, run in groupby(messages, key=lambda message: message[2]):
-            if qos:
-                code = max(self._client.publish(*message).rc for message in run)
-            else:
-                packets = b"".join([_publish_packet(topic, payload, retain) for topic, payload, _, retain in run])
-                code = self._client._packet_queue(0, packets, 0, 0)
-            # Writing now lets the broker work on these while the caller makes the next.
-            if code := code or self._client.loop_write():
-                raise aiomqtt.MqttCodeError(code, "could not publish")
+
+class _Receipt(NamedTuple):
+    ids: list[int]
+    on_confirmed: Callable[[], None]
+
+
+class Connection:
+    """One session with a broker. Nothing in it has a deadline: it lasts for as long as any bytes come."""
+
+    def __init__(self, address: Address, login: Login, will: Packet | None = None, *, version5: bool = False) -> None:
+        assert address.broker
+        self.stated_limit = math.inf
+        """The largest packet that the broker takes. Only MQTT 5 tells."""
+        self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
+        self.unanswered: set[int] = set()
+        self._address = address
+        self._loop = asyncio.get_running_loop()
+        self._receipts: deque[_Receipt] = deque()
+        self._accepted = asyncio.Event()
+        self._failures = asyncio.Queue[Exception]()
+        self._silent_pings = 0
+        self._is_writing = False
+        name, protocol = f"phasornet{secrets.token_hex(7)}", MQTTv5 if version5 else MQTTv311
+        self._client = client = Client(CallbackAPIVersion.VERSION2, name, protocol=protocol, reconnect_on_failure=False)
+        # A broker holds each message of QoS 2 until it is released, and Mosquitto holds only 20.
+        client.max_inflight_messages = 20 if address.broker.qos == 2 else 0
+        if login.user or login.password:
+            client.username_pw_set(login.user or "", login.password)
+        if tls := tls_context(address, server=False):
+            client.tls_set_context(tls)
+        if will:
+            client.will_set(*will)
+        client.on_connect = self._on_connect
+        client.on_publish = client.on_unsubscribe = lambda _, __, mid, *rest: self.unanswered.discard(mid)
+        client.on_message = lambda _, __, message: self.on_message(message.topic, bytes(message.payload))
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[None]:
+        client, address = self._client, self._address
+        dialling = self._loop.run_in_executor(None, client.connect, address.host, address.port, KEEPALIVE)
+        try:
+            await asyncio.shield(dialling)
+            if not isinstance(sock := client.socket(), socket.socket):
+                raise Closed("the connection was lost")
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            client.on_socket_close = self._on_socket_close
+            self._loop.add_reader(sock.fileno(), self._read)
+            self._write()
+            async with asyncio.timeout(KEEPALIVE):
+                await first_of(self._accepted.wait(), self._until_failed())
+            yield
+        finally:
+            if dialling.done():
+                self._close(dialling)
+            else:  # A thread cannot be stopped.
+                dialling.add_done_callback(self._close)
 
     async def until_lost(self) -> None:
-        async for _ in self.messages:
-            pass
+        await first_of(self._until_failed(), self._keep_alive())
 
-    def discard(self) -> None:
-        """aiomqtt leaves the socket open when a broker never answers, and its dialling thread may outlive the loop."""
-        client = self._client
-        client._sock_close()
-        client.on_socket_open = client.on_socket_close = None
-        client.on_socket_register_write = client.on_socket_unregister_write = None
+    def subscribe(self, *topics: str) -> None:
+        self._client.subscribe([(topic, 1) for topic in topics])
 
-    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
-        """aiomqtt does this a turn of the loop later, when the socket may have closed."""
+    def unsubscribe(self, topic: str) -> None:
+        self._client.unsubscribe(topic)
 
-        def watch() -> None:
-            if client.socket() is sock:
-                self._loop.add_writer(sock.fileno(), write)
+    def post(self, packets: Sequence[Packet], on_confirmed: Callable[[], None]) -> None:
+        """Publish without waiting. Posts are confirmed in the order in which they were made.
 
-        def write() -> None:
-            try:
-                client.loop_write()
-            except OSError as error:
-                if not self._disconnected.done():
-                    self._disconnected.set_exception(error)
+        A broker reads a connection in order, so its answer to anything confirms the packets of QoS 0 before it.
+        Those need no state, and go as one write: paho's work for each would take a whole core at 200 PMUs.
+        """
+        ids = []
+        for qos, run in groupby(packets, key=lambda packet: packet.qos):
+            if qos:
+                ids += [self._client.publish(*packet).mid for packet in run]
+            else:
+                self._send_bytes(b"".join(map(_pack, run)))
+        if not (packets and packets[-1].qos):  # This changes nothing, but must be answered.
+            ids.append(self._client.unsubscribe("phasornet/nothing")[1] or 0)
+        self.unanswered.update(ids)
+        self._receipts.append(_Receipt(ids, on_confirmed))
+        self._write()
 
-        self._loop.call_soon_threadsafe(watch)
+    def _send_bytes(self, packets: bytes) -> None:
+        """This is the one private member of paho's that is used, and the reason for the cap on its version."""
+        self._client._packet_queue(0, packets, 0, 0)
+
+    async def _keep_alive(self) -> None:
+        """paho's own wants the answer to a ping in time, though it may be queued behind any amount of data."""
+        while self._silent_pings < _SILENT_PINGS:
+            await asyncio.sleep(_PING_INTERVAL)
+            self._silent_pings += 1
+            self._send_bytes(_PINGREQ)
+            self._write()
+        raise NetworkError(f"the broker has been silent for {_SILENT_PINGS * _PING_INTERVAL:g} s")
+
+    async def _until_failed(self) -> None:
+        raise await self._failures.get()
+
+    def _read(self) -> None:
+        self._silent_pings = 0
+        try:
+            self._client.loop_read()
+            while isinstance(sock := self._client.socket(), ssl.SSLSocket) and sock.pending():
+                self._client.loop_read()
+            while self._receipts and self.unanswered.isdisjoint(self._receipts[0].ids):
+                self._receipts.popleft().on_confirmed()
+            self._write()
+        except Exception as error:  # It belongs to the task that uses the connection.
+            self._failures.put_nowait(error)
+
+    def _write(self) -> None:
+        if self._client.want_write():
+            self._client.loop_write()
+        if (sock := self._client.socket()) and self._client.want_write() != self._is_writing:
+            self._is_writing = not self._is_writing
+            if self._is_writing:
+                self._loop.add_writer(sock.fileno(), self._write)
+            else:
+                self._loop.remove_writer(sock.fileno())
+
+    def _on_connect(self, client: Client, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
+        if reason.value in _BAD_LOGIN:
+            advice = "give ?credentials=FILE, or set PHASORNET_MQTT_USERNAME and _PASSWORD"
+            self._failures.put_nowait(NetworkError(f"the broker refused the login; {advice}"))
+        elif reason.is_failure:
+            self._failures.put_nowait(NetworkError(f"the broker refused the connection: {str(reason).lower()}"))
+        else:
+            self.stated_limit = getattr(properties, "MaximumPacketSize", math.inf)
+            self._accepted.set()
+
+    def _on_socket_close(self, client: Client, userdata: Any, sock: Any) -> None:
+        self._loop.remove_reader(sock.fileno())
+        self._loop.remove_writer(sock.fileno())
+        self._failures.put_nowait(Closed("the connection was lost"))
+
+    def _close(self, dialling: asyncio.Future[Any]) -> None:
+        if not dialling.cancelled():
+            dialling.exception()  # It has been raised, or nobody waits for it any more.
+        if self._accepted.is_set() and not self._receipts:  # Otherwise the will must be published.
+            self._client.disconnect()
+        self._client.on_socket_close = None
+        if sock := self._client.socket():
+            self._on_socket_close(self._client, None, sock)
+            sock.close()
 
 
-def _publish_packet(topic: str, payload: bytes, retain: bool) -> bytes:
+def _pack(packet: Packet) -> bytes:
     """MQTT 3.1.1, sections 2.2.3 and 3.3, at QoS 0."""
-    name = topic.encode()
-    head, size = bytearray([0x30 | retain]), 2 + len(name) + len(payload)
+    name = packet.topic.encode()
+    head, size = bytearray([0x30 | packet.retain]), 2 + len(name) + len(packet.payload)
     while size > 0x7F:
         head.append(size & 0x7F | 0x80)
         size >>= 7
-    return b"%b%c%b%b%b" % (bytes(head), size, len(name).to_bytes(2), name, payload)
+    return b"%b%c%b%b%b" % (bytes(head), size, len(name).to_bytes(2), name, packet.payload)
+
+
+async def ask_packet_limit(address: Address, login: Login) -> float | None:
+    """The broker's limit, which may be infinite; or None if it does not speak MQTT 5.
+
+    The data goes as MQTT 3.1.1 even so. In MQTT 5 a broker also limits the unanswered messages, commonly to 20,
+    and that would cap a long link at 20 for each round trip.
+    """
+    connection = Connection(address, login, version5=True)
+    with suppress(Exception):  # paho raises errors of many kinds when the answer is in another version.
+        async with connection.opened():
+            return connection.stated_limit
+    return None
 
 
 async def stay_connected(
@@ -86,52 +220,29 @@ async def stay_connected(
     login: Login,
     use: Callable[[Connection], Awaitable[None]],
     on_failure: Callable[[str], None],
-    will: aiomqtt.Will | None = None,
+    will: Packet | None = None,
 ) -> None:
-    assert address.broker
-    tls, backoff = tls_context(address, server=False), Backoff()
-    loop = asyncio.get_running_loop()
+    backoff, loop = Backoff(), asyncio.get_running_loop()
     while True:
-        connection = Connection(
-            address.host,
-            address.port,
-            username=login.user or ("" if login.password else None),
-            password=login.password,
-            identifier=f"phasornet{secrets.token_hex(7)}",
-            will=will,
-            keepalive=KEEPALIVE,
-            tls_context=tls,
-            logger=_quiet,
-            max_queued_incoming_messages=MAX_INCOMING,
-            # A broker holds each message of QoS 2 until it is released, and Mosquitto holds only 20.
-            max_inflight_messages=20 if address.broker.qos == 2 else 0,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        )
-        opened = None
+        connection, opened = Connection(address, login, will), None
         try:
-            async with connection:
+            async with connection.opened():
                 opened = loop.time()
-                stop_if_cancelled()
                 await use(connection)
-        except aiomqtt.MqttError as error:
-            stop_if_cancelled()
-            on_failure("the connection was lost" if opened else _explain(error, address))
-        finally:
-            connection.discard()
+        except OSError as error:
+            on_failure(str(error) if opened else _explain(error, address))
         if opened and loop.time() - opened > 1:
             backoff.reset()
         await asyncio.sleep(backoff.next_delay())
 
 
-def _explain(error: BaseException, address: Address) -> str:
-    text = str(error)
-    if isinstance(error, aiomqtt.MqttCodeError) and getattr(error.rc, "value", None) in _BAD_LOGIN:
-        return "the broker refused the login; give ?credentials=FILE, or set PHASORNET_MQTT_USERNAME and _PASSWORD"
-    if "CERTIFICATE_VERIFY_FAILED" in text:
-        return distrust(text.rpartition("failed: ")[2].partition(" (")[0])
-    if "refused" in text.lower():
+def _explain(error: OSError, address: Address) -> str:
+    if isinstance(error, NetworkError) and not isinstance(error, Closed):
+        return str(error)
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return distrust(error.verify_message)
+    if isinstance(error, ConnectionRefusedError):
         return "refused: no broker listens on that port"
     other = "mqtt" if address.scheme == "mqtts" else "mqtts"
-    return f"cannot connect: {text}" + (
-        "" if "known" in text or "resolution" in text else f"; does it need {other}://?"
-    )
+    advice = "" if isinstance(error, socket.gaierror) else f"; does it need {other}://?"
+    return f"cannot connect: {describe(error)}{advice}"

@@ -18,7 +18,6 @@ from protocol.formats.description import names_in, read_config, read_record
 from protocol.formats.secrets import read_login
 from protocol.log import log
 from protocol.transport.address import Address
-from protocol.transport.tasks import stop_if_cancelled
 
 _PREFERRED = {"c37118": "c37118", "frame": "frame", "pmu": "pmu/+"}
 _MAX_TOPICS = 65536
@@ -98,10 +97,10 @@ class MqttReader:
     async def _use(self, connection: Connection) -> None:
         prefix, messages, topic = self._prefix, Messages(), self._topic or "frame"
         self.reason = f"nothing is published under {prefix}/; check the prefix, and that this login may read it"
-        await connection.subscribe([(f"{prefix}/{name}", 1) for name in ("config", "status", topic)])
-        stop_if_cancelled()
-        async for message in connection.messages:
-            name, payload = message.topic.value[len(prefix) + 1 :], message.payload
+
+        def read(path: str, payload: bytes) -> None:
+            nonlocal topic
+            name = path[len(prefix) + 1 :]
             if name == "status":
                 if re.match(rb'\{"online": ?false', payload):
                     self.reason = "its PDC is offline"
@@ -111,9 +110,12 @@ class MqttReader:
                     if result := messages.read(name, payload):
                         self._on_batch(*result)
                 except FrameError as error:
-                    log.warning("%s: a message on %s is skipped: %s", self._address, message.topic.value, error)
+                    log.warning("%s: a message on %s is skipped: %s", self._address, path, error)
                 if not self._topic and messages.offered and topic != messages.offered[0]:
-                    await connection.unsubscribe(f"{prefix}/{topic}")
+                    connection.unsubscribe(f"{prefix}/{topic}")
                     topic = messages.offered[0]
-                    await connection.subscribe(f"{prefix}/{topic}", 1)
-                    stop_if_cancelled()
+                    connection.subscribe(f"{prefix}/{topic}")
+
+        connection.on_message = read
+        connection.subscribe(*(f"{prefix}/{name}" for name in ("config", "status", topic)))
+        await connection.until_lost()

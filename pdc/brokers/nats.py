@@ -10,9 +10,11 @@ import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from itertools import cycle
+from typing import NamedTuple, TypeVar
 
 from nats import errors
 from nats.aio.client import Client
+from nats.js import api
 from nats.js.errors import APIError, NoStreamResponseError, NotFoundError
 
 from protocol.errors import NetworkError, describe
@@ -25,20 +27,61 @@ from protocol.transport.tls import distrust, tls_context
 FORMAT = "1"
 FORMAT_HEADER, CONFIG_HEADER, HELD_HEADER = "Phasornet-Format", "Phasornet-Config", "Phasornet-Held"
 TIMEOUT = 2.0
-"""Seconds for any answer. Past it the leader has probably gone, and a new one must be found."""
+"""Seconds without progress. Past it the leader has probably gone, and a new one must be found."""
+NEVER = 365 * 86400.0
+"""For the library's timeouts, which count from the start and so expire behind data on a narrow link."""
+CONFIG_INTERVAL = 60.0
+"""A publisher repeats its configuration at least so often, because a stream forgets and may be purged."""
 FAILURES = (errors.Error, OSError, TimeoutError)
+
+T = TypeVar("T")
+
+
+class UnfitStream(NetworkError):
+    """The stream's settings would lose frames, and only its owner can change them."""
+
+
+class Storage(NamedTuple):
+    """Where a subject's messages are kept."""
+
+    name: str
+    info: api.StreamInfo
+    configs: str
+    """The name of the stream that has the configurations, which is usually the same."""
 
 
 def config_subject(subject: str, digest: str) -> str:
     return f"{subject}.config.{digest}"
 
 
-async def stream_for(connection: Client, subject: str) -> str | None:
-    """The name of the JetStream stream that holds a subject."""
+async def find_storage(connection: Client, subject: str) -> Storage | None:
+    jetstream = connection.jetstream(timeout=TIMEOUT)
     try:
-        return await connection.jetstream(timeout=TIMEOUT).find_stream_name_by_subject(subject)
+        name = await jetstream.find_stream_name_by_subject(subject)
     except NotFoundError:
         return None
+    try:
+        configs = await jetstream.find_stream_name_by_subject(config_subject(subject, "0"))
+    except NotFoundError:
+        raise UnfitStream(
+            f"stream {name} lacks the subject {config_subject(subject, '*')}, without which no frame can be read; "
+            "add it to the stream's subjects"
+        ) from None
+    return Storage(name, await jetstream.stream_info(name), configs)
+
+
+async def while_data_comes(connection: Client, request: Awaitable[T], patience: float) -> T:
+    """Wait for an answer that may be queued behind messages. Heartbeats have no bytes, and so are no progress."""
+    answer = asyncio.ensure_future(request)
+    try:
+        while not answer.done():
+            before = connection.stats["in_bytes"]
+            await asyncio.wait([answer], timeout=patience)
+            if not answer.done() and connection.stats["in_bytes"] == before:
+                raise TimeoutError
+        return answer.result()
+    finally:
+        answer.cancel()
 
 
 async def stay_connected(
@@ -83,7 +126,8 @@ async def _connect(
             name="phasornet",
             allow_reconnect=False,
             max_reconnect_attempts=1,  # It would dial a dead server for two minutes, reconnection or not.
-            ping_interval=2,
+            ping_interval=10,
+            max_outstanding_pings=360,  # A pong waits behind data. Confirmations and heartbeats show a dead server.
             tls=tls,
             user=login.user,
             password=login.password if login.user else None,

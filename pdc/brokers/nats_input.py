@@ -1,15 +1,16 @@
 """Read a PDC's frames from NATS JetStream, each once and in the stream's order.
 
-The reader knows the sequence number of the last message that it took. After any failure it makes its
-consumer again from the next one, so it depends on neither the server's redelivery nor its timing.
+The reader knows the place of the last message that it took. After any failure it makes its consumer
+again from the next one, so it depends on neither the server's redelivery nor its timing.
 """
 
 import asyncio
 import re
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 from nats.aio.client import Client
@@ -18,9 +19,10 @@ from nats.js import JetStreamContext, api
 from nats.js.errors import NotFoundError
 
 from pdc.brokers import nats
+from pdc.brokers.nats_place import Place, count_removed, microseconds
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.faults import Faults
-from protocol.c37118.frames import crc_is_good
+from protocol.c37118.frames import crc_is_good, unpack
 from protocol.c37118.receiver import ConfigFrame, Receiver
 from protocol.errors import FrameError, NetworkError
 from protocol.formats.secrets import read_login
@@ -38,7 +40,12 @@ STALE = 2.0
 _MAX_CONFIGS = 256
 _HEARTBEAT, _SILENCE = 1.0, 3.0
 _ACKNOWLEDGE_EVERY = 32
-_NEVER = 365 * 86400.0
+CONFIG_WAIT = nats.CONFIG_INTERVAL + 10
+"""Seconds for which a durable reader waits for a missing configuration to be repeated."""
+_ASK_AGAIN = 0.5
+_MOST_PATIENCE = 64.0
+
+T = TypeVar("T")
 
 
 class Delivery(NamedTuple):
@@ -49,7 +56,10 @@ class Delivery(NamedTuple):
 
 
 class NatsReader:
-    """With no ``position``, it starts where the ``durable`` consumer left off; with neither, at the present."""
+    """Hands each frame of a subject to ``handle``, and the number of any that it cannot have to ``on_loss``.
+
+    With no ``place``, it starts where the ``durable`` consumer left off; with neither, at the present.
+    """
 
     def __init__(
         self,
@@ -57,38 +67,47 @@ class NatsReader:
         handle: Callable[[Delivery], Awaitable[None]],
         *,
         durable: str | None = None,
-        position: int | None = None,
+        place: Place | None = None,
         acknowledge: bool = True,
+        on_loss: Callable[[int], None] = lambda frames: None,
     ) -> None:
         assert address.broker
-        self.position = position
+        self.place = place
+        self.unfit: nats.UnfitStream | None = None
+        """What was wrong with the stream's settings when they were last seen."""
         self.login = read_login(address.broker.credentials, "NATS")
         self._address, self._subject = address, address.broker.topic
         self._handle = handle
         self._durable = durable
         self._acknowledges = acknowledge
-        self._unacknowledged: deque[Msg] = deque()
-        self._configs: dict[str, tuple[StreamConfig, bytes] | None] = {}
+        self._on_loss = on_loss
+        self._unacknowledged: deque[tuple[Place, Msg]] = deque()
+        self._configs: dict[str, tuple[StreamConfig, bytes]] = {}
+        self._missing: dict[str, tuple[float, float]] = {}
+        """For a digest that the stream lacks: when it was first asked for, and when last."""
+        self._wanted: str | None = None
+        self._patience = nats.TIMEOUT
+        self._is_anew = False
 
     async def run(self, on_failure: Callable[[str], None]) -> None:
         await nats.stay_connected(self._address, self.login, self._use, on_failure)
 
-    async def acknowledge(self, position: int | None) -> None:
-        """All up to this position is safe."""
-        last = None
-        while self._unacknowledged and self._unacknowledged[0].metadata.sequence.stream <= (position or 0):
-            last = self._unacknowledged.popleft()
-        with suppress(*nats.FAILURES):
-            await last.ack() if last else None
+    async def acknowledge(self, place: Place | None) -> None:
+        """All up to this place is safe. One from an earlier stream vouches for nothing in this one."""
+        if any(own == place for own, _ in self._unacknowledged):
+            while (last := self._unacknowledged.popleft())[0] != place:
+                pass
+            with suppress(*nats.FAILURES):
+                await last[1].ack()
 
     async def _use(self, connection: Client) -> None:
-        jetstream, inbox = connection.jetstream(timeout=nats.TIMEOUT), connection.new_inbox()
-        if (stream := await nats.stream_for(connection, self._subject)) is None:
-            raise NetworkError(f"no PDC has published to {self._subject} yet")
-        subscription = await connection.subscribe(inbox)
-        await self._create_consumer(jetstream, stream, inbox)
+        self._connection, self._jetstream = connection, connection.jetstream(timeout=nats.NEVER)
+        await self._find_storage()
+        if self._wanted:  # Behind a backlog, its answer did not come before the connection broke.
+            await self._fetch_config(self._wanted)
+        subscription = await connection.subscribe(inbox := connection.new_inbox())
+        await self._create_consumer(connection.jetstream(timeout=nats.TIMEOUT), inbox)
         self._unacknowledged.clear()
-        self._configs.clear()
         count = 0
         try:
             while True:
@@ -100,85 +119,164 @@ class NatsReader:
                 if str(told) != str(count):
                     raise NetworkError("a message went astray, or the consumer was removed")
                 if message.reply:
-                    await self._take(jetstream, stream, message)
+                    await self._take(message)
                 if self._acknowledges and not (message.reply and count % _ACKNOWLEDGE_EVERY):
-                    await self.acknowledge(self.position)
+                    await self.acknowledge(self.place)
         finally:
             if self._acknowledges and self._unacknowledged:
-                await self.acknowledge(self.position)
+                await self.acknowledge(self.place)
                 with suppress(*nats.FAILURES):
                     await connection.flush(1)
 
-    async def _create_consumer(self, jetstream: JetStreamContext, stream: str, inbox: str) -> None:
-        state, name = (await jetstream.stream_info(stream)).state, self._durable
+    async def _find_storage(self) -> None:
+        try:
+            if (storage := await nats.find_storage(self._connection, self._subject)) is None:
+                self.unfit = None
+                raise NetworkError(f"no PDC has published to {self._subject} yet")
+            if (retention := storage.info.config.retention) != api.RetentionPolicy.LIMITS:
+                raise nats.UnfitStream(
+                    f"stream {storage.name} has {api.RetentionPolicy(retention).value} retention, which discards "
+                    "frames and configurations that readers need; make it with limits retention"
+                )
+        except nats.UnfitStream as error:
+            self.unfit = error
+            raise
+        self._storage, self.unfit = storage, None
+
+    async def _ask(self, request: Awaitable[T]) -> T | None:
+        """None if there is no such thing. A large answer shows no progress until it is whole, so patience grows."""
+        try:
+            return await nats.while_data_comes(self._connection, request, self._patience)
+        except NotFoundError:
+            return None
+        except TimeoutError:
+            self._patience = min(2 * self._patience, _MOST_PATIENCE)
+            raise
+
+    async def _create_consumer(self, jetstream: JetStreamContext, inbox: str) -> None:
+        stream, name = self._storage.name, self._durable
         if name:
             with suppress(NotFoundError):
                 known = await jetstream.consumer_info(stream, name)
                 if known.push_bound:
                     raise NetworkError(f"another program is reading as consumer {name}")
-                if self.position is None:
+                if self.place is None:
                     floor = known.ack_floor.stream_seq if known.ack_floor else 0
-                    self.position = max(floor, (known.config.opt_start_seq or 1) - 1)
+                    self.place = Place(max(floor, (known.config.opt_start_seq or 1) - 1))
                 await jetstream.delete_consumer(stream, name)
-        if self.position is None:
-            self.position = 0 if name else state.last_seq
-        if self.position > state.last_seq:
-            log.warning("%s: the stream has been made anew, and is read from its start", self._address)
-            self.position = 0
-        elif self.position and (lost := state.first_seq - self.position - 1) > 0:
-            log.warning("%s: %s expired unread; raise ?keep or ?size", self._address, plural(lost, "message"))
         config = api.ConsumerConfig(
             durable_name=name,
             deliver_subject=inbox,
             filter_subject=self._subject,
-            deliver_policy=api.DeliverPolicy.BY_START_SEQUENCE,
-            opt_start_seq=self.position + 1,
             ack_policy=api.AckPolicy.ALL,
-            ack_wait=_NEVER,
+            ack_wait=nats.NEVER,
             max_ack_pending=MAX_UNACKNOWLEDGED,
             idle_heartbeat=_HEARTBEAT,
             mem_storage=not name,
         )
-        await jetstream.add_consumer(stream, config)
+        await jetstream.add_consumer(stream, config.evolve(**await self._start()))
 
-    async def _take(self, jetstream: JetStreamContext, stream: str, message: Msg) -> None:
-        headers, frame = message.headers or {}, message.data
+    async def _start(self) -> dict[str, Any]:
+        """Where in the stream, as it is now, the consumer must start."""
+        info = self._storage.info
+        place = self.place = self.place or Place(0 if self._durable else info.state.last_seq)
+        there = None
+        if place.stored and info.state.first_seq <= place.sequence <= info.state.last_seq:
+            there = await self._ask(self._jetstream.get_msg(self._storage.name, place.sequence))
+        self._is_anew = not place.is_in(info, there)
+        if self._is_anew:
+            log.warning("%s: the stream has been made anew or has lost its end; all that is new is read", self._address)
+            return place.start_in_another_stream()
+        if place.sequence and (gone := info.state.first_seq - place.sequence - 1) > 0:
+            self._lose_removed(gone)
+            place = self.place = place._replace(sequence=place.sequence + gone)
+        return place.start()
+
+    async def _take(self, message: Msg) -> None:
+        assert self.place
+        headers, frame, about = message.headers or {}, message.data, message.metadata
+        place = Place(about.sequence.stream, microseconds(about.timestamp), self.place.stamp)
+        is_first = about.sequence.consumer == 1
         try:
             if headers.get(nats.FORMAT_HEADER) != nats.FORMAT:
                 raise FrameError("it is not from a phasornet PDC, or is in a later version's format")
-            config, frames = await self._config(jetstream, stream, headers.get(nats.CONFIG_HEADER, ""))
-            if (
-                len(frame) != config.data_size
-                or frame[1] > 2
-                or int.from_bytes(frame[4:6]) != config.idcode
-                or not crc_is_good(frame)
-            ):
-                raise FrameError("it is damaged, or does not fit its configuration")
-            held = re.fullmatch(r"[0-9]{1,9}\.[0-9]+", headers.get(nats.HELD_HEADER, ""))
+            if not crc_is_good(frame):
+                raise FrameError("it is damaged")
+            _, _, idcode, stamp, _ = unpack(frame)
+            config, frames = await self._config(headers.get(nats.CONFIG_HEADER, ""))
+            if len(frame) != config.data_size or frame[1] > 2 or idcode != config.idcode:
+                raise FrameError("it does not fit its configuration")
         except FrameError as error:
+            await self._count_missed(place, None, is_first)
             log.warning("%s: a message is skipped: %s", self._address, error)
+            self._on_loss(1)
         else:
+            place = place._replace(stamp=stamp.soc * 10**6 + stamp.fraction * 10**6 // config.time_base)
+            await self._count_missed(place, self.place.slots_before(place, config.rate), is_first)
+            held = re.fullmatch(r"[0-9]{1,9}\.[0-9]+", headers.get(nats.HELD_HEADER, ""))
             await self._handle(Delivery(config, frames, frame, float(held[0]) if held else 0.0))
-        self.position = message.metadata.sequence.stream
-        self._unacknowledged.append(message)
+        self.place, self._patience = place, nats.TIMEOUT
+        self._unacknowledged.append((place, message))
 
-    async def _config(self, jetstream: JetStreamContext, stream: str, digest: str) -> tuple[StreamConfig, bytes]:
-        if digest not in self._configs:
-            if len(self._configs) >= _MAX_CONFIGS:
-                del self._configs[next(iter(self._configs))]
-            frames = b""
-            with suppress(NotFoundError):
-                if re.fullmatch("[0-9a-f]{1,64}", digest):
-                    frames = (
-                        await jetstream.get_last_msg(stream, nats.config_subject(self._subject, digest))
-                    ).data or b""
-            configs = [
-                each.config for each in Receiver(Faults()).feed(frames, last=True) if isinstance(each, ConfigFrame)
-            ]
-            self._configs[digest] = (configs[0], frames) if configs and configs[0].rate and configs[0].pmus else None
-        if (found := self._configs[digest]) is None:
-            raise FrameError("its configuration is not in the stream")
-        return found
+    async def _count_missed(self, place: Place, slots: int | None, is_first: bool) -> None:
+        """Account for what lies between the last message and this one, with ``slots`` between their frames.
+
+        The numbers also skip configurations and other subjects, so the server is asked only if frames skip too.
+        """
+        assert self.place
+        last, stream = self.place.sequence, self._storage.name
+        if self._is_anew:
+            self._is_anew = False
+            if slots is None or slots > 0:
+                amount = "an unknown number of slots" if slots is None else f"up to {plural(slots, 'slot')}"
+                log.warning("%s: %s went unread with the old stream", self._address, amount)
+                self._on_loss(slots or 1)
+        elif last and place.sequence > last + 1 and slots != 0:
+            info = self._storage.info if is_first else await self._ask(self._jetstream.stream_info(stream))
+            state = (info or self._storage.info).state
+            gone = count_removed(state, last, place.sequence)
+            if gone and (state.first_seq > last + 1 or not await self._ask(self._jetstream.get_msg(stream, last + 1))):
+                self._lose_removed(gone)
+
+    def _lose_removed(self, messages: int) -> None:
+        log.warning(
+            "%s: %s expired unread or were purged; raise ?keep or ?size", self._address, plural(messages, "message")
+        )
+        self._on_loss(messages)
+
+    async def _config(self, digest: str) -> tuple[StreamConfig, bytes]:
+        """The stream keeps a durable reader's frames, so that reader can wait for the publisher to repeat it."""
+        while digest not in self._configs:
+            now = time.monotonic()
+            first, last = self._missing.get(digest, (now, now - 2 * _ASK_AGAIN))
+            if not re.fullmatch("[0-9a-f]{1,64}", digest):
+                raise FrameError("it names no configuration")
+            if now - last > _ASK_AGAIN:
+                _remember(self._missing, digest, (first, now))
+                await self._fetch_config(digest)
+            elif self._durable and now - first < CONFIG_WAIT:
+                log.warning("%s: a configuration is not in the stream; waiting for a PDC to repeat it", self._address)
+                await asyncio.sleep(_ASK_AGAIN)
+            else:
+                raise FrameError("its configuration is not in the stream")
+        return self._configs[digest]
+
+    async def _fetch_config(self, digest: str) -> None:
+        self._wanted, subject = digest, nats.config_subject(self._subject, digest)
+        message = await self._ask(self._jetstream.get_last_msg(self._storage.configs, subject))
+        self._wanted, frames = None, (message and message.data) or b""
+        configs = [each.config for each in Receiver(Faults()).feed(frames, last=True) if isinstance(each, ConfigFrame)]
+        if configs and configs[0].rate and configs[0].pmus:
+            _remember(self._configs, digest, (configs[0], frames))
+            self._missing.pop(digest, None)
+        elif digest in self._missing:  # The answer may have been long in coming.
+            self._missing[digest] = self._missing[digest][0], time.monotonic()
+
+
+def _remember(table: dict[str, T], digest: str, value: T) -> None:
+    table[digest] = value
+    if len(table) > _MAX_CONFIGS:
+        del table[next(iter(table))]
 
 
 def feed_links(listener: Listener, sink: Sink, *, live: bool) -> Coroutine[Any, Any, None]:
@@ -199,7 +297,7 @@ def feed_links(listener: Listener, sink: Sink, *, live: bool) -> Coroutine[Any, 
 
     def failed(reason: str) -> None:
         if live:
-            reader.position = None
+            reader.place = None
         for link in list(listener.links.values()):
             link.close(reason)
         sink.failed(address, reason)

@@ -1,7 +1,7 @@
 """The worker that publishes an output over MQTT."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 from pdc.brokers.mqtt import stay_connected
 from pdc.brokers.mqtt_output import Publisher
@@ -13,11 +13,12 @@ from protocol.transport.tasks import background
 
 @asynccontextmanager
 async def running(parent: Parent, address: Address, login: Login) -> AsyncIterator[None]:
-    publisher = Publisher(address, parent.status)
+    publisher = Publisher(address, login, parent.status)
     parent.on_slots, parent.on_events, parent.on_modes = publisher.outbox.put, publisher.add_events, publisher.set_modes
     connecting = stay_connected(address, login, publisher.use, publisher.failed, publisher.will)
-    async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
-        try:
-            yield
-        finally:
-            await publisher.close()
+    with closing(publisher.outbox):
+        async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
+            try:
+                yield
+            finally:
+                await publisher.finish()

@@ -1,7 +1,7 @@
 """The worker that publishes an output to NATS JetStream."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 from pdc.brokers.nats import stay_connected
 from pdc.brokers.nats_output import Publisher
@@ -16,8 +16,9 @@ async def running(parent: Parent, address: Address, login: Login) -> AsyncIterat
     publisher = Publisher(address)
     parent.on_slots = publisher.outbox.put
     connecting = stay_connected(address, login, publisher.use, publisher.failed)
-    async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
-        try:
-            yield
-        finally:
-            await publisher.outbox.drain(3)
+    with closing(publisher.outbox):
+        async with background(connecting), background(parent.keep_telling(publisher.outbox.figures)):
+            try:
+                yield
+            finally:
+                await publisher.outbox.drain(3)

@@ -1,0 +1,37 @@
+"""The largest packet that an MQTT broker takes."""
+
+import math
+
+_STRIKES = 3
+_GUESS_LIFE = 600.0
+
+
+class PacketLimit:
+    """A broker of MQTT 5 states its limit. An older one just hangs up, so its limit is guessed from that. No I/O."""
+
+    def __init__(self) -> None:
+        self.stated: float | None = None
+        self._guess, self._guessed = math.inf, -math.inf
+        self._largest_taken = self._strikes = 0
+
+    def at(self, now: float) -> float:
+        """A guess is given up after a time, in case it was a bad link that hung up."""
+        if self.stated is not None:
+            return self.stated
+        return self._guess if now - self._guessed < _GUESS_LIFE else math.inf
+
+    def explain(self, size: int) -> str:
+        if self.stated is None:
+            return f"the broker keeps hanging up on packets of about {size:,} bytes, which seem to be over its limit"
+        return f"a packet of {size:,} bytes is over the broker's limit of {self.stated:,} (Mosquitto's max_packet_size)"
+
+    def taken(self, size: int) -> None:
+        if size > self._largest_taken:
+            self._largest_taken, self._strikes = size, 0
+
+    def hung_up(self, size: int, now: float) -> None:
+        """``size`` is that of the largest packet that was on its way."""
+        self._strikes = self._strikes + 1 if size > self._largest_taken else 0
+        if self._strikes >= _STRIKES:
+            # One topic's messages vary a little in size, and each should not cost its own attempts.
+            self._guess, self._guessed, self._strikes = max(0.9 * size, self._largest_taken), now, 0

@@ -1,0 +1,59 @@
+"""The brokers' workers in this process, fed by a stand-in for the concentrator."""
+
+import asyncio
+from contextlib import asynccontextmanager
+from importlib import import_module
+
+from protocol.c37118.config_frames import unpack_config
+from protocol.c37118.frames import FrameType
+from protocol.formats.secrets import read_login
+from protocol.transport.address import parse_output
+from tests.kit import wire
+from tests.kit.processes import PATIENCE
+
+FIRST = 1_800_000_000 * 60
+
+
+def fleet(count, idcode=1):
+    return wire.Config(idcode, [wire.single(n).pmus[0] for n in range(1, count + 1)], 60, 1_000_000)
+
+
+async def until(condition, seconds=PATIENCE):
+    async with asyncio.timeout(seconds):
+        while not (result := condition()):
+            await asyncio.sleep(0.02)
+    return result
+
+
+class Feeder:
+    """What a worker needs of its parent. Slots are numbered from ``FIRST``."""
+
+    def __init__(self, config):
+        self.figures, self.report = dict, {"sources": []}
+        self.use(config)
+
+    def use(self, config):
+        self.config = config
+        self._streams = (unpack_config(FrameType.CFG2, config.idcode, config.cfg2()[14:-2]),)
+
+    def feed(self, slots):
+        self.on_slots("", self._streams, [self.config.data(FIRST + slot) for slot in slots])
+
+    async def publish(self, slots):
+        self.feed(slots)
+        await until(lambda: self.figures().get("buffered") == 0)
+
+    async def keep_telling(self, figures):
+        self.figures = figures
+        await asyncio.Event().wait()
+
+    async def status(self):
+        return self.report
+
+
+@asynccontextmanager
+async def publishing(url, config):
+    address, feeder = parse_output(url, brokers=("mqtt", "nats")), Feeder(config)
+    async with import_module(f"pdc.workers.{address.scheme}").running(feeder, address, read_login(None, "TEST")):
+        await until(lambda: feeder.figures())
+        yield feeder
