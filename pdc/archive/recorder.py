@@ -82,6 +82,10 @@ class Recorder:
         self._buffered += slots
         self._held += slots if entries and not entries[0].origin else 0
 
+    def count_lost(self, slots: int) -> None:
+        """Count what a source knows that it can never deliver."""
+        self._dropped += slots
+
     def figures(self) -> dict[str, Any]:
         """In slots. ``held`` are those of the ``buffered`` that would die with this process: NATS keeps its own."""
         counts = {"sent": self._synced, "buffered": self._buffered, "held": self._held, "dropped": self._dropped}
