@@ -202,8 +202,8 @@ def _pack(packet: Packet) -> bytes:
     return b"%b%c%b%b%b" % (bytes(head), size, len(name).to_bytes(2), name, packet.payload)
 
 
-async def ask_packet_limit(address: Address, login: Login) -> float | None:
-    """The broker's limit, which may be infinite; or None if it does not speak MQTT 5.
+async def ask_packet_limit(address: Address, login: Login) -> float:
+    """The limit that the broker states in MQTT 5, or infinity.
 
     The data goes as MQTT 3.1.1 even so. In MQTT 5 a broker also limits the unanswered messages, commonly to 20,
     and that would cap a long link at 20 for each round trip.
@@ -212,7 +212,7 @@ async def ask_packet_limit(address: Address, login: Login) -> float | None:
     with suppress(Exception):  # paho raises errors of many kinds when the answer is in another version.
         async with connection.opened():
             return connection.stated_limit
-    return None
+    return math.inf
 
 
 async def stay_connected(

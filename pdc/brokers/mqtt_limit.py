@@ -7,21 +7,22 @@ _GUESS_LIFE = 600.0
 
 
 class PacketLimit:
-    """A broker of MQTT 5 states its limit. An older one just hangs up, so its limit is guessed from that. No I/O."""
+    """The limit that a broker states, or a lower one that is guessed from its hanging up. No I/O.
+
+    Only MQTT 5 can state one, and Mosquitto does not state its ``message_size_limit`` even then.
+    """
 
     def __init__(self) -> None:
-        self.stated: float | None = None
+        self.stated = math.inf
         self._guess, self._guessed = math.inf, -math.inf
         self._largest_taken = self._strikes = 0
 
     def at(self, now: float) -> float:
         """A guess is given up after a time, in case it was a bad link that hung up."""
-        if self.stated is not None:
-            return self.stated
-        return self._guess if now - self._guessed < _GUESS_LIFE else math.inf
+        return min(self.stated, self._guess if now - self._guessed < _GUESS_LIFE else math.inf)
 
     def explain(self, size: int) -> str:
-        if self.stated is None:
+        if size <= self.stated:
             return f"the broker keeps hanging up on packets of about {size:,} bytes, which seem to be over its limit"
         return f"a packet of {size:,} bytes is over the broker's limit of {self.stated:,} (Mosquitto's max_packet_size)"
 

@@ -99,6 +99,8 @@ class Publisher:
         self._topics: Topics | None = None
         self._undescribed: set[str] = set()
         """Topics whose retained configuration was too large. Their data would be misread."""
+        self._described_under = 0.0
+        """The limit when the configuration was sent. Under another, it may fit."""
         self._closing = False
 
     @property
@@ -188,8 +190,9 @@ class Publisher:
         return bool(packets)
 
     def _send_slots(self, slots: list[Waiting]) -> None:
-        if self._topics is None or self._topics.streams is not slots[0].streams:
-            self._topics = Topics(slots[0].streams, self._broker.topics)
+        limit = self._limit.at(time.monotonic())
+        if self._topics is None or self._topics.streams is not slots[0].streams or limit != self._described_under:
+            self._topics, self._described_under = Topics(slots[0].streams, self._broker.topics), limit
             self._undescribed = {each.topic for each in self._topics.configuration() if not self._send_retained(each)}
         for messages in self._topics.data([slot.frames for slot in slots]):
             readable = [message for message in messages if message.topic not in self._undescribed]

@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-from unittest.mock import AsyncMock
 
 import pytest
 
@@ -42,9 +41,8 @@ async def test_frames_are_not_sent_under_an_older_configuration(tmp_path):
     assert retained.stdout.split() == [b"grid/status"]
 
 
-async def test_a_limit_that_is_not_stated_is_found_by_trying(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("pdc.brokers.mqtt_output.ask_packet_limit", AsyncMock(return_value=None))
-    with Mosquitto(tmp_path, LIMITED) as broker:
+async def test_a_limit_that_is_not_stated_is_found_by_trying(tmp_path, caplog):
+    with Mosquitto(tmp_path, "allow_anonymous true\nmessage_size_limit 2000") as broker:
         heard = broker.listen("-q", 1)
         with pytest.raises(PhasornetError, match="5 never were"):
             async with publishing(broker.url, fleet(30)) as edge:

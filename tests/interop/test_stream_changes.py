@@ -84,7 +84,7 @@ async def test_frames_whose_configuration_never_returns_are_counted(site, monkey
     await site.publish(range(5), pmus=1)
     site.ask(f"STREAM.PURGE.{STREAM}", filter="grid.config.*")
     await site.publish(range(5, 10))
-    with pytest.raises(PhasornetError, match="5 frames never"):
+    with pytest.raises(PhasornetError, match="5 slots never"):
         await site.archive(5)
 
 
@@ -96,7 +96,7 @@ async def test_frames_that_were_purged_unread_are_counted_once(site, purge):
         await edge.publish(range(5, 12))
     site.ask(f"STREAM.PURGE.{STREAM}", **purge)
     await site.publish(range(12, 15))
-    with pytest.raises(PhasornetError, match=r"[78] frames never"):  # A configuration's number may be among them.
+    with pytest.raises(PhasornetError, match=r"[78] slots never"):  # A configuration's number may be among them.
         await site.archive(3)
     await site.publish(range(20, 22))  # The PDC was off in between, which is no loss of ours.
     await site.archive(2)
@@ -105,7 +105,7 @@ async def test_frames_that_were_purged_unread_are_counted_once(site, purge):
 async def test_a_purge_ahead_of_a_running_archive_is_counted(site, monkeypatch):
     monkeypatch.setattr("pdc.brokers.nats_input.MAX_UNACKNOWLEDGED", 10)
     await site.publish(range(40))
-    with pytest.raises(PhasornetError, match="30 frames never"):
+    with pytest.raises(PhasornetError, match="30 slots never"):
         async with site.archiving() as recorder:
             async with recorder._syncing:  # The disk is slow.
                 await until(lambda: recorder.figures()["buffered"] == 10)
@@ -129,7 +129,7 @@ async def test_what_went_with_the_old_stream_is_counted(site, caplog):
     await site.publish(range(5, 9))
     site.ask(f"STREAM.DELETE.{STREAM}")
     await site.publish(range(9, 30))
-    with pytest.raises(PhasornetError, match="4 frames never"):
+    with pytest.raises(PhasornetError, match="4 slots never"):
         await site.archive(21)
     assert "up to 4 slots went unread" in caplog.text
 
