@@ -61,10 +61,12 @@ def run(main: Coroutine[Any, Any, T]) -> T | None:
                 loop.add_signal_handler(number, stop)
         if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
             loop.add_signal_handler(signal.SIGHUP, hang_up)
-        with suppress(asyncio.CancelledError):
-            return await task
-        if bugs:
-            raise bugs[0]
+        try:
+            with suppress(asyncio.CancelledError):
+                return await task
+        finally:
+            if bugs:  # An error in the cleaning up is only its consequence.
+                raise bugs[0]
         return None
 
     patience, stderr.patience = stderr.patience, 0  # A loop never waits for the log.
