@@ -254,7 +254,7 @@ class Concentrator:
     def _update_layout(self, now: int) -> None:
         self._layout_due = None
         if not self.roster.has_layout:
-            self.roster.newcomers.on_trial -= {source for source in self.roster.sources if source.member}
+            self.roster.admit(self.roster.sources)
         sources = self.roster.published
         self.roster.has_layout = any(source.member for source in sources)
         self.on_layout(sources)

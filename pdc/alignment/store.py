@@ -95,14 +95,19 @@ class Store:
         if self._arena.shrink():
             self._locate(list(self._arena.regions))
 
-    def configure(self, index: int, config: StreamConfig, *, by_arrival: bool = False, deviation: bool = False) -> None:
-        """Give a source an empty ring for a layout. With ``deviation``, its float FREQ counts from nominal."""
+    def configure(
+        self, index: int, config: StreamConfig, *, by_arrival: bool = False, deviation: bool = False, read: bool = True
+    ) -> None:
+        """Give a source an empty ring for a layout. With ``deviation``, its float FREQ counts from nominal.
+
+        One that no output is to ``read`` gets room for only its latest frames.
+        """
         if not config.rate or config.rate > MAX_RATE:
             raise FrameError(f"its DATA_RATE is {config.rate}; up to {MAX_RATE} frames/s can be aligned")
         if not config.pmus:
             raise FrameError("its configuration has no PMU")
         rate, stride = frames_and_seconds(config.rate)
-        depth, cell = math.ceil(self.span * rate) + 2 * min(stride, 100), 1 + -(-config.data_size // 8)
+        depth, cell = math.ceil(self.span * rate) * read + 2 * min(stride, 100), 1 + -(-config.data_size // 8)
         size = BLOCK_WORDS * len(config.pmus) + depth * cell
         if 8 * size > MAX_RING_BYTES or 8 * (self._arena.used + size) > MAX_STORE_BYTES:
             limits = f"{MAX_RING_BYTES >> 20} MiB a source, and {MAX_STORE_BYTES >> 30} GiB in all"

@@ -19,6 +19,9 @@ MEMORY = 3600 * SECOND
 def review_steps(store: Store, now: int, base: int, *, host_leads: bool) -> list[int]:
     """Accept and refuse clocks. Returns the sources whose step is accepted only because it has lasted."""
     table = store.memory.tracks
+    if not (table["step"].any() or (table["envelope"][table["believed"] > 0] > base + EARLY).any()):
+        store.clocks["front"] = base  # The usual case, found quickly.
+        return []
     indexes, paths = np.nonzero((table["believed"] > 0) & (table["heard"] > now - MEMORY))
     tracks = table[indexes, paths]
     stepped, outvoted = tracks["step"] != 0, tracks["outvoted"] != 0

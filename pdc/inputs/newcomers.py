@@ -35,12 +35,12 @@ class Newcomers:
         self._since.pop(source, None)
         self.on_trial.discard(source)
 
-    def review(self, now: int) -> tuple[bool, list[Source]]:
-        """Whether any has passed its trial, and those to forget."""
+    def review(self, now: int) -> tuple[list[Source], list[Source]]:
+        """Those that have passed their trial, and those to forget."""
         if not self._since:
-            return False, []
+            return [], []
         rows = self._store.sources[["heard", "received", "rate", "stride"]][[each.index for each in self._since]]
-        passed, stale = False, list[Source]()
+        passed, stale = list[Source](), list[Source]()
         for (source, since), (heard, received, rate, stride) in zip(
             list(self._since.items()), rows.tolist(), strict=True
         ):
@@ -48,8 +48,7 @@ class Newcomers:
                 # Frames that came in one burst show nothing, nor do two that came long apart.
                 streamed = min(heard - since, 2 * SECOND * received * stride // rate)
                 if streamed >= TRIAL:
-                    self.on_trial.remove(source)
-                    passed = True
+                    passed.append(source)
             if source not in self.on_trial and received * stride >= ESTABLISHED * rate > 0:
                 del self._since[source]
             elif not source.links and now - max(heard, since) > FORGET_AFTER and now - source.lost_at > _GRACE:

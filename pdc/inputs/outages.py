@@ -17,6 +17,8 @@ class Outages:
     def changes(self, sources: Sequence[Source], now: int) -> list[Event]:
         events, states = [], self._store.states()
         for source in sources:
+            if not source.read:  # No output has it, so its coming and going is no event.
+                continue
             state = source.state(states)
             connection = source.connections if state == "streaming" else None
             before = self._connections.get(source, connection)

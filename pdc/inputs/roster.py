@@ -213,11 +213,27 @@ class Roster(Sink):
         self._last_tick = now
         if now - before < SILENCE // 2:  # Otherwise it is we who were held up, and their frames are still unread.
             self._stop_awaiting_the_silent(now)
-        self.review_newcomers(now)
+        self._review_newcomers(now)
         self._on_tick()
 
-    def review_newcomers(self, now: int) -> None:
-        changed, stale = self.newcomers.review(now)
+    def admit(self, sources: Sequence[Source]) -> bool:
+        """End the trial of those that have a configuration. Returns whether there were any."""
+        before = len(self.newcomers.on_trial)
+        for source in sources:
+            if source.config and source in self.newcomers.on_trial:
+                try:
+                    if not source.read:
+                        source.configure(source.config)
+                except FrameError as error:
+                    _refuse(source, error)
+                else:
+                    source.reason = "" if source.owner else source.reason
+                    self.newcomers.on_trial.remove(source)
+        return len(self.newcomers.on_trial) < before
+
+    def _review_newcomers(self, now: int) -> None:
+        passed, stale = self.newcomers.review(now)
+        changed = self.admit([source for source in passed if source not in stale])
         for source in stale:
             frames = plural(int(self._store.sources["received"][source.index]), "frame")
             log.info("%s is forgotten: it is not listed, and sent only %s", source, frames)
@@ -304,20 +320,19 @@ class Roster(Sink):
         self._store.sources["awaited"][source.index] = True
 
     def _configure(self, source: Source, config: StreamConfig) -> bool:
-        known = source.config is not None
+        known, read = source.config is not None, source not in self.newcomers.on_trial or not self.has_layout
         if known:
             self._before_change()
         try:
-            source.configure(config)
+            source.configure(config, read=read)
         except FrameError as error:
-            source.reason = str(error)
-            log.warning("%s is refused: %s", source, error)
+            _refuse(source, error)
             return False
         if known:
             log.info("%s changed its configuration: %s", source, _describe(config))
         for channel in source.unmatched():
             log.warning("%s has no phasor %r to adjust", source, channel)
-        if source not in self.newcomers.on_trial or not self.has_layout:
+        if read:
             self._on_change(known)
         return True
 
@@ -330,6 +345,11 @@ class Roster(Sink):
             flags = (other.leap_flags for other in self._paths.values() if other.config)
             if self._timekeeper.note_leap(unpack(last).stamp, after, unanimous=lambda: all(flags)):
                 log.info("%s reports a leap second, and the outputs follow it", source)
+
+
+def _refuse(source: Source, error: FrameError) -> None:
+    source.reason = str(error)
+    log.warning("%s is refused: %s", source, error)
 
 
 def _describe(config: StreamConfig) -> str:

@@ -30,6 +30,8 @@ class Source:
         self.config: StreamConfig | None = None
         self.member: Member | None = None
         """The source as outputs read it, with its ids remapped and its adjustments made."""
+        self.read = False
+        """Whether the store keeps enough of its frames for outputs to read."""
         self.links: list[Link] = []
         self.owner: Link | None = None
         """The link whose configuration is in force."""
@@ -61,13 +63,13 @@ class Source:
         row = self._store.sources[self.index]
         return f"its clock {'stepped' if row['stepped'] else 'is'} {describe_offset(int(row['error']))}"
 
-    def configure(self, config: StreamConfig) -> None:
+    def configure(self, config: StreamConfig, *, read: bool = True) -> None:
         by_arrival, deviation = self.settings.place == "arrival", self.settings.frequency == "deviation"
-        if self.config and _nameless(self.config) == _nameless(config):
+        if self.config and read == self.read and _nameless(self.config) == _nameless(config):
             self._store.rename(self.index)
         else:
-            self._store.configure(self.index, config, by_arrival=by_arrival, deviation=deviation)
-        self.config = config
+            self._store.configure(self.index, config, by_arrival=by_arrival, deviation=deviation, read=read)
+        self.config, self.read = config, read
         pmus = tuple(map(self._adjusted, config.pmus))
         self.member = Member(
             self.index,

@@ -216,7 +216,7 @@ async def test_no_counter_falls_at_a_reload(net):
     assert net.source(1)["missing"] >= lost and np.all(np.array(net.pdc.totals()) >= totals)
 
 
-async def test_brief_strangers_never_join_and_are_forgotten_with_their_memory(net, monkeypatch, caplog):
+async def test_brief_strangers_never_join_take_little_memory_and_are_forgotten(net, monkeypatch, caplog):
     monkeypatch.setattr(link, "UNASKED_TIMEOUT", 1)
     monkeypatch.setattr(newcomers, "FORGET_AFTER", SECOND)
     monkeypatch.setattr(newcomers, "_GRACE", 0)
@@ -231,12 +231,23 @@ async def test_brief_strangers_never_join_and_are_forgotten_with_their_memory(ne
         send(wire.single(idcode), int(time.time() * 60))
     (await net.device(stayer := wire.single(2))).tick(lambda slot: send(stayer, slot))
     await until(lambda: len(net.pdc.roster.sources) == 102)
-    crowded = net.pdc.store.memory.words.nbytes
+    assert net.pdc.store.memory.words.nbytes < 500_000  # A ring for each would take 3 MB.
     frames = await client.take_until(lambda frame: len(net.pdc.roster.sources) == len(frame.blocks) == 2)
     assert {pmu.id for frame in frames for pmu in frame.config.pmus} == {1, 2} and "is forgotten" in caplog.text
-    assert net.pdc.store.memory.words.nbytes < crowded / 4
     frame = (await client.take_until(lambda frame: not any(block.absent for block in frame.blocks)))[-1]
     assert [block.phasors[0][0] for block in frame.blocks] == [wire.mark(i, frame.slot) for i in (1, 2)]
+
+
+def test_the_memory_of_sources_that_are_removed_comes_back():
+    watched = Watched([wire.single(idcode) for idcode in range(1, 101)], notice=0)
+    watched.run(0, 10)
+    crowded = watched.store.memory.words.nbytes
+    for idcode in range(1, 100):
+        watched.store.remove(watched.sources[idcode].index)
+    watched.store.shrink()
+    assert watched.store.memory.words.nbytes < crowded / 20
+    config = watched.configs[100]
+    assert watched.store.frame(99, EPOCH * 60 + 1) == config.data(EPOCH * 60 + 1, [wire.marked(config.pmus[0], 5)])
 
 
 def test_a_source_for_which_there_is_no_memory_is_refused_alone(monkeypatch):
