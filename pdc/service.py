@@ -52,8 +52,5 @@ async def _reload_on(hung_up: asyncio.Event, pdc: Concentrator, crew: Crew, load
 
 
 def _log_totals(pdc: Concentrator) -> None:
-    received = int(pdc.store.sources["received"].sum())
-    missing, late = (
-        max((o.aligner.counts(name).total() for o in pdc.aligned), default=0) for name in ("missing", "late")
-    )
+    received, missing, late = pdc.totals()
     log.info("%s stopped: %s received, %d missing, %d late", "the PDC", plural(received, "frame"), missing, late)

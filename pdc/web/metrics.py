@@ -26,7 +26,7 @@ _SOURCES = [
     ("missing_frames_total", "missing", "Reporting instants released without the source"),
     ("late_frames_total", "late", "Frames that came after their slot had gone"),
     ("duplicate_frames_total", "duplicate", "Frames that repeated a slot"),
-    ("implausible_frames_total", "implausible", "Frames beyond the clock tolerance"),
+    ("implausible_frames_total", "implausible", "Frames refused for their time stamp"),
     ("bad_crc_frames_total", "bad_crc", "Frames with a bad CRC"),
     ("reconnections_total", "reconnections", "Times that the source came back"),
     ("median_delay_seconds", "p50", "Median of arrival minus time stamp, over the last 512 frames"),

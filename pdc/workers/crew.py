@@ -134,7 +134,7 @@ class Crew:
         elif name == MONITOR:
             self._feeds[name] = Feeds(self._pdc, worker, side_by_side, lambda source: True)
         if name in self._feeds:
-            self._feeds[name].update(self._pdc.roster.sources)
+            self._feeds[name].update(self._pdc.roster.published)
         return worker
 
     def _tap_outputs(self, orders: dict[str, Order]) -> None:
@@ -165,7 +165,7 @@ class Crew:
         asker.send(Snapshot(self._pdc, [worker.figures() for worker in self._workers.values()]), always=True)
 
     def _tick(self) -> None:
-        if self._pdc.settings.is_monitored and (
+        if (self._pdc.settings.is_monitored or self._events.active) and (
             events := self._outages.changes(self._pdc.roster.sources, time.time_ns())
         ):
             self.post(events)
