@@ -20,7 +20,7 @@ from protocol.formats.capture import Capture
 from protocol.formats.times import parse_span
 from protocol.kernels import Integers
 from protocol.log import log
-from protocol.text import numbered, plural
+from protocol.text import listed, numbered, plural
 
 MAX_BYTES = 4 * 2**30
 
@@ -97,6 +97,9 @@ class Recording:
                 what,
             )
         find(key, list(identities.values()), what)
+        if not self._follow_ids and _are_two_stations(readings):
+            names = listed(map(repr, dict.fromkeys(reading.station for reading in readings)))
+            raise KeyError(f"{what} {key!r} is sent by several stations at once ({names}); choose by name instead")
         return readings[0] if len(readings) == 1 else _joined(readings, np.argsort(np.concatenate(positions)))
 
 
@@ -171,6 +174,17 @@ def _read_capture(path: Path) -> tuple[list[Batch], Integers, list[str]]:
     for problem in capture.problems():
         log.warning("%s", f"{path}: skipped {problem}")
     return [Decoder(config).decode(frames[n]) for config, n in numbers.items()], np.array(order), capture.problems()
+
+
+def _are_two_stations(readings: list[Reading]) -> bool:
+    """Whether two names have a frame for one instant. A station that was renamed has one name at a time."""
+    times: dict[str, list[np.ndarray]] = {}
+    for reading in readings:
+        times.setdefault(reading.station, []).append(reading.time)
+    if len(times) < 2:
+        return False
+    instants = np.concatenate([np.unique(np.concatenate(own)) for own in times.values()])
+    return len(np.unique(instants)) < len(instants)
 
 
 def _joined(readings: list[Reading], order: np.ndarray) -> Reading:

@@ -172,3 +172,12 @@ def test_two_devices_that_no_name_tells_apart_are_reported(saved, caplog, volts)
     twin = connection([NORTH.cfg2(), *data(NORTH, volts=volts)], source=OTHER)
     pdc.read(saved(together(connection([NORTH.cfg2(), *data(NORTH)]), twin)))
     assert ("send stream 1 as 'NORTH', with different values" in caplog.text) == (volts != 230)
+
+
+def test_two_stations_with_one_id_are_not_joined_as_one_pmu(saved):
+    recording = pdc.read(saved(two_connections(True)))
+    assert recording["SOUTH"].magnitude.ravel().tolist() == [130_000] * 20
+    with pytest.raises(KeyError, match="several stations at once"):
+        recording.pmu(1)
+    renamed = connection([NORTH.cfg2(), *data(NORTH), SOUTH.cfg2(), *data(SOUTH, 20, 30)])
+    assert len(pdc.read(saved(renamed)).pmu(1).time) == 30
