@@ -79,17 +79,17 @@ def test_a_pdc_whose_broker_never_took_its_slots_fails(processes, scheme):
     assert f"{broker} lacks some of this run's frames" in result.err
 
 
-async def test_a_lost_source_is_no_longer_in_alarm_once_it_is_renamed_and_back_or_removed(network):
-    renamed, removed = [await network.device(wire.single(idcode), ticking=True) for idcode in (1, 2)]
-    pdc, log = await network.start(renamed, removed), EventLog()
+async def test_a_lost_source_is_no_longer_in_alarm_once_it_is_renamed_and_back_or_removed(net):
+    renamed, removed = [await net.device(wire.single(idcode), ticking=True) for idcode in (1, 2)]
+    pdc, log = await net.start(renamed, removed), EventLog()
     outages = Outages(pdc.store)
-    await network.client(pmus=2)
+    await net.client(pmus=2)
     pdc.on_tick = lambda: log.post(outages.changes(pdc.roster.sources, 0))
-    await until(lambda: all(source["received"] > 60 for source in network.status()["sources"]))
+    await until(lambda: all(source["received"] > 60 for source in net.status()["sources"]))
     await removed.__aexit__()
     renamed.config = wire.single(1, station="NEW")
     renamed.hang_up()
     await until(lambda: [event.text for event in log.latest].count("back") and log.active)
     assert [event.pmu for event in log.active.values()] == [2]
-    await pdc.reload(network.settings(renamed))
+    await pdc.reload(net.settings(renamed))
     await until(lambda: not log.active)
