@@ -87,7 +87,8 @@ class Meter:
                     values.stat[0], values.polar[0] = measured.stat[row], measured.polar[row]
                     values.frequency[0], values.rocof[0] = measured.frequency[row], measured.rocof[row]
                     if self._watch:
-                        self._watch.mark(self._tape.read, slot * self._step, values)
+                        _, quality = time_status(self.time_error, self.time_error <= GOOD_ENOUGH)
+                        self._watch.mark(self._tape.read, slot * self._step, values, quality)
                     yield slot, self._encode(slot, self.time_error)
 
     def without_samples(self, slot: int, silent: bool) -> bytes:

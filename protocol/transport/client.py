@@ -163,8 +163,18 @@ def _read_configs(path: Path) -> dict[int, list[bytes]]:
     """The last configuration of each stream in a capture."""
     from protocol.formats.capture import Capture
 
-    frames = (event for _, event in Capture(path) if isinstance(event, ConfigFrame))
-    configs = {frame.config.idcode: frame.raw for frame in frames if frame.type is not FrameType.CFG1}
+    configs: dict[int, ConfigFrame] = {}
+    ambiguous = set()
+    for _, event in Capture(path):
+        if isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
+            before, configs[event.config.idcode] = configs.get(event.config.idcode), event
+            if before and before.type is event.type and before.config != event.config:
+                ambiguous.add(event.config.idcode)
+    for idcode in sorted(ambiguous):
+        stations = ", ".join(pmu.station for pmu in configs[idcode].config.pmus[:3])
+        log.warning(
+            "%s has several configurations; the last is used, which has %s", f"{path}: stream {idcode}", stations
+        )
     if not configs:
         raise InputError(f"{path} holds no CFG-2 or CFG-3 frame; it should be raw bytes, pcap or pcapng")
-    return configs
+    return {idcode: frame.raw for idcode, frame in configs.items()}

@@ -16,6 +16,9 @@ from pmu.captured import load_streams
 from protocol.c37118.frames import FrameType
 from protocol.c37118.receiver import DataFrame
 from protocol.formats.capture import Capture
+from protocol.transport.address import parse_source
+from protocol.transport.client import Client
+from protocol.transport.link import Sink
 from tests.kit import wire
 from tests.kit.packets import CLIENT, DEVICE, OTHER, ipv4, pcap, tcp, udp
 from tests.kit.processes import program
@@ -181,3 +184,9 @@ def test_two_stations_with_one_id_are_not_joined_as_one_pmu(saved):
         recording.pmu(1)
     renamed = connection([NORTH.cfg2(), *data(NORTH), SOUTH.cfg2(), *data(SOUTH, 20, 30)])
     assert len(pdc.read(saved(renamed)).pmu(1).time) == 30
+
+
+def test_a_configuration_file_with_two_for_one_idcode_says_which_is_used(tmp_path, caplog):
+    (path := tmp_path / "both.bin").write_bytes(NORTH.cfg2() + SOUTH.cfg2())
+    Client(Sink()).check([parse_source(f"tcp://127.0.0.1/1?config={path}")])
+    assert "stream 1 has several configurations; the last is used, which has SOUTH" in caplog.text
