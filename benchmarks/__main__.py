@@ -14,7 +14,7 @@ from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.warmup import warm_concentrator
 from pmu.fleet import warm_up
 from pmu.settings import load_fleet
-from protocol.runner import raise_file_limit
+from protocol.command.runner import raise_file_limit
 
 BENCHMARKS = {
     "tcp": concentrator.tcp,

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks import workload
 from benchmarks.workload import FRAME_SIZE, RATE
-from protocol.runner import raise_file_limit
+from protocol.command.runner import raise_file_limit
 from protocol.transport.bulk_udp import Messages
 
 FLEET_FRAME = bytes(90)  # the size of a virtual PMU's

@@ -10,7 +10,7 @@ import sys
 import uvloop
 
 from benchmarks.workload import FRAME_SIZE, command
-from protocol.runner import raise_file_limit
+from protocol.command.runner import raise_file_limit
 from protocol.transport.udp import BUFFER_SIZE
 
 

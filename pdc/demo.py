@@ -17,7 +17,7 @@ from pdc.printing.follow import follow
 from pdc.printing.writers import open_writer
 from pdc.warmup import warm_concentrator
 from pdc.web.access import Access
-from protocol import runner
+from protocol.command import runner
 from protocol.errors import NetworkError, PhasornetError
 from protocol.log import log
 from protocol.transport import sockets

@@ -13,7 +13,6 @@ from pdc.diagnosis import implausible_values
 from pdc.frame import Catalogue, Frame
 from pdc.status import percentiles
 from pdc.warmup import warm_decoder
-from protocol import runner
 from protocol.c37118 import config as c37
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Decoder
@@ -28,6 +27,7 @@ from protocol.c37118.status import (
     describe_stat,
     describe_time_quality,
 )
+from protocol.command import runner
 from protocol.errors import InputError
 from protocol.formats.description import describe_config
 from protocol.formats.styles import opened

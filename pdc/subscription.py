@@ -21,9 +21,9 @@ from pdc.subscriber import Subscriber, parse_sources
 from pdc.warmup import warm_decoder
 from pdc.window import Window
 from protocol.c37118.decoder import Batch
+from protocol.command.runner import new_loop
 from protocol.errors import InputError, NetworkError
 from protocol.log import log
-from protocol.runner import new_loop
 from protocol.transport.address import Address
 
 MAX_QUEUED_BYTES = 256 * 2**20

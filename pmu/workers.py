@@ -10,7 +10,7 @@ from contextlib import AsyncExitStack
 
 from pmu.fleet import Worker, next_second, running
 from pmu.settings import Fleet
-from protocol import runner
+from protocol.command import runner
 from protocol.errors import InputError, PhasornetError
 from protocol.log import log
 from protocol.transport import sockets

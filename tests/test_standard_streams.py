@@ -63,7 +63,7 @@ def test_streams_flow_and_sigterm_is_obeyed_while_nobody_reads_the_log():
 
 FLOOD = """
 import logging, warnings
-from protocol.process import start_process
+from protocol.command.process import start_process
 start_process()
 for n in range(3000):
     logging.getLogger("asyncio").error("line %d %s", n, "." * 1000)

@@ -19,12 +19,12 @@ from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.c37118.status import clock_code
+from protocol.command.progress import Report, progress
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.cells import absent_pmus, degrees
 from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_writer import write_comtrade
 from protocol.formats.styles import ExportStyle, FrameStyle, choose
-from protocol.progress import Report, progress
 
 _UNITS = {"frequency": "Hz", "rocof": "Hz/s", "angle_rad": "deg", "analog": ""}
 _ANGLE = pieces.QUANTITIES.index("angle_rad")

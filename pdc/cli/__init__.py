@@ -9,7 +9,7 @@ from pdc.cli.replay import replay
 from pdc.cli.run import run
 from pdc.cli.status import status
 from pdc.cli.subscribe import subscribe
-from protocol.console import new_app
+from protocol.command.console import new_app
 
 app = new_app(
     "pdc",

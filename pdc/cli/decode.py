@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument
 
 from pdc.cli.options import ChannelChoice, PmuChoice
-from protocol.options import FrameFormat, FrameOutput
+from protocol.command.options import FrameFormat, FrameOutput
 
 
 def decode(

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from typer import Option
 
-from protocol.options import Duration
+from protocol.command.options import Duration
 
 
 def demo(
@@ -13,7 +13,7 @@ def demo(
     duration: Duration = None,
 ) -> None:
     """Show a small grid, live, in a browser and here. Twelve PMUs and a PDC run as real processes until Ctrl-C."""
-    from protocol import runner
+    from protocol.command import runner
 
     runner.exit_on_signal()
     from pdc.demo import show

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from protocol.options import Dates, Encoding, PageOutput, ReportFormat
+from protocol.command.options import Dates, Encoding, PageOutput, ReportFormat
 
 
 class Angles(StrEnum):
@@ -49,8 +49,8 @@ def modes(
     from pdc.modes.page import page
     from pdc.modes.printing import tables
     from pdc.modes.reference import read_reference
+    from protocol.command.progress import progress
     from protocol.formats.destination import Destination
-    from protocol.progress import progress
 
     destination = Destination(style, output, filter(None, (file, reference)))
     eigenvalues = read_reference(reference) if reference else None

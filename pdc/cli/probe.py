@@ -3,7 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from protocol.options import ReportFormat, ReportOutput, positive
+from protocol.command.options import ReportFormat, ReportOutput, positive
 
 
 def probe(

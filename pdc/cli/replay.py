@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from pdc.cli.options import ArchiveFolder, ChannelChoice, End, PmuChoice, Start
-from protocol.options import (
+from protocol.command.options import (
     Duration,
     Loop,
     Restamp,
@@ -25,7 +25,7 @@ def replay(
     duration: Duration = None,
 ) -> None:
     """Serve a span of an archive as C37.118. It starts when a client turns the data on."""
-    from protocol import runner
+    from protocol.command import runner
     from protocol.errors import require
 
     runner.exit_on_signal()

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from protocol.options import Duration, SettingsFile
+from protocol.command.options import Duration, SettingsFile
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
     duration: Duration = None,
 ) -> None:
     """Run the concentrator. It aligns the sources by UTC and republishes them. SIGHUP reloads the settings."""
-    from protocol import runner
+    from protocol.command import runner
 
     runner.exit_on_signal()
     runner.ignore_hang_up()

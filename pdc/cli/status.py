@@ -2,7 +2,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from protocol.options import ReportFormat, ReportOutput
+from protocol.command.options import ReportFormat, ReportOutput
 
 
 def status(

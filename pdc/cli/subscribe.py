@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pdc.cli.options import ChannelChoice, PmuChoice
-from protocol.options import Duration, FrameFormat, FrameOutput, positive
+from protocol.command.options import Duration, FrameFormat, FrameOutput, positive
 
 
 def subscribe(
@@ -22,7 +22,7 @@ def subscribe(
     ] = 10,
 ) -> None:
     """Print live frames. A lost connection is dialled again, and every gap is reported."""
-    from protocol import runner
+    from protocol.command import runner
 
     runner.exit_on_signal()
     from pdc.batches.choice import Choice

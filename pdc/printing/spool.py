@@ -8,11 +8,11 @@ from collections import deque
 from contextlib import AbstractContextManager, nullcontext, suppress
 
 from pdc.printing.writers import Writer
-from protocol import process
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
+from protocol.command import process
+from protocol.command.stderr import whole_lines
 from protocol.log import log
-from protocol.stderr import whole_lines
 
 MAX_QUEUED_BYTES = 256 * 2**20
 """About 25 s of 1,000 PMUs. Past it the oldest frames are dropped, and counted."""

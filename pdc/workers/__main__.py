@@ -5,10 +5,10 @@ import socket
 import sys
 from importlib import import_module
 
-from protocol import runner
+from protocol.command import runner
+from protocol.command.process import start_process
 from protocol.errors import PhasornetError
 from protocol.log import log
-from protocol.process import start_process
 
 
 async def work(descriptor: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from pdc.events import Event, EventLog
 from pdc.workers.pipe import Counters, Events, History, Job, Layout, Layouts, Pipe, Slot
-from protocol import runner
+from protocol.command import runner
 from protocol.errors import PhasornetError
 from protocol.log import log
 from protocol.text import plural

@@ -7,7 +7,7 @@ from pmu.cli.grid import grid
 from pmu.cli.quality import quality
 from pmu.cli.replay import replay
 from pmu.cli.run import run
-from protocol.console import new_app
+from protocol.command.console import new_app
 
 app = new_app(
     "pmu",

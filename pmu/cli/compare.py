@@ -4,8 +4,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pmu.cli.options import Nominal, SampleRate, Side, SvId, Values
+from protocol.command.options import Dates, Encoding, PageOutput, ReportFormat
 from protocol.errors import InputError
-from protocol.options import Dates, Encoding, PageOutput, ReportFormat
 
 
 def compare(

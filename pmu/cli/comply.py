@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from pmu.cli.options import Nominal, one_of
-from protocol.options import PageOutput, ReportFormat
+from protocol.command.options import PageOutput, ReportFormat
 
 
 class ServiceClass(StrEnum):

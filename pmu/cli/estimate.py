@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from pmu.cli.options import Channels, Estimator, Nominal, Rate, SampleRate, Side, SvId, Values, WaveformFile
-from protocol.options import Dates, Encoding, FrameFormat
+from protocol.command.options import Dates, Encoding, FrameFormat
 
 
 def estimate(

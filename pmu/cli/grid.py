@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from protocol.options import ReportFormat, positive
+from protocol.command.options import ReportFormat, positive
 
 
 class Machines(StrEnum):

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import BadParameter, Option
 
 from pmu.cli.options import Channels, Nominal, SampleRate, Side, SvId, Values, WaveformFile
-from protocol.options import Dates, Encoding, PageOutput, ReportFormat
+from protocol.command.options import Dates, Encoding, PageOutput, ReportFormat
 
 
 class Method(StrEnum):

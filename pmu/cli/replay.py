@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument
 
 from pmu.cli.options import Serve
-from protocol.options import Duration, Loop, Restamp
+from protocol.command.options import Duration, Loop, Restamp
 
 
 def replay(
@@ -15,7 +15,7 @@ def replay(
     duration: Duration = None,
 ) -> None:
     """Serve a capture as its device did. It starts when a client turns the data on."""
-    from protocol import runner
+    from protocol.command import runner
 
     runner.exit_on_signal()
     from pmu.replay import Replay

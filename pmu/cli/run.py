@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from pmu.cli.options import Estimator, Nominal, Rate, Serve
-from protocol.options import Duration, SettingsFile
+from protocol.command.options import Duration, SettingsFile
 
 
 def run(
@@ -27,7 +27,7 @@ def run(
     duration: Duration = None,
 ) -> None:
     """Run one PMU or a fleet. Each estimates phasors from simulated samples, or from an ADC's."""
-    from protocol import runner
+    from protocol.command import runner
 
     runner.exit_on_signal()
     runner.ignore_hang_up()

@@ -16,13 +16,13 @@ from pmu.estimators import Method, find, fitting, names
 from pmu.estimators.base import Setup
 from pmu.waveforms.base import Recording
 from pmu.waveforms.selection import Selection
-from protocol import runner
+from protocol.command import runner
+from protocol.command.progress import progress
 from protocol.errors import InputError
 from protocol.formats.destination import Destination
 from protocol.formats.reports import rows_table, text_cell
 from protocol.formats.styles import ReportStyle
 from protocol.log import log
-from protocol.progress import progress
 
 MAX_ESTIMATORS = 100
 MAX_SECONDS = 10

@@ -12,12 +12,12 @@ from pmu.compliance.judge import AXES
 from pmu.estimators import find
 from pmu.settings import Pmu, load_fleet
 from pmu.standard import Limits
-from protocol import runner
+from protocol.command import runner
+from protocol.command.progress import progress
 from protocol.errors import InputError
 from protocol.formats.destination import Destination
 from protocol.formats.styles import ReportStyle
 from protocol.log import log
-from protocol.progress import progress
 from protocol.text import suggestion
 from protocol.transport.address import parse_source
 

@@ -15,10 +15,10 @@ from pmu.fleet import Worker, next_second, running, warm_up
 from pmu.settings import Fleet, Pmu
 from pmu.sources.scenario import Event, Harmonic, Modulation, Tone
 from pmu.sources.signal import Signal
-from protocol import runner
+from protocol.command import runner
+from protocol.command.process import start_process
 from protocol.errors import PhasornetError
 from protocol.log import log
-from protocol.process import start_process
 from protocol.transport.address import Address, parse_output
 
 _TIME_TO_CONNECT = 3  # seconds before the events begin

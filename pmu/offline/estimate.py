@@ -9,13 +9,13 @@ from pmu.offline.plot import write_plot
 from pmu.offline.printing import list_channels, write_reports
 from pmu.waveforms.base import Recording
 from pmu.waveforms.selection import Selection
-from protocol import runner
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
+from protocol.command import runner
+from protocol.command.progress import progress
 from protocol.errors import InputError
 from protocol.formats.destination import check_writable, is_page
 from protocol.formats.styles import FrameStyle, choose
-from protocol.progress import progress
 
 
 def list_file(recording: Recording, style: FrameStyle | None, output: Path | None) -> None:

@@ -19,11 +19,11 @@ from pmu.sources.base import Context
 from pmu.sources.grid import Grid
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
+from protocol.command.progress import progress
+from protocol.command.runner import compiling
 from protocol.errors import InputError, PhasornetError
 from protocol.formats.destination import Destination, check_writable
 from protocol.formats.styles import ReportStyle, opened
-from protocol.progress import progress
-from protocol.runner import compiling
 
 MAX_DURATION = 7 * 86400
 MAX_RATE = 240

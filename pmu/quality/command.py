@@ -9,11 +9,11 @@ from pmu.quality.study import Study
 from pmu.quality.tables import tables
 from pmu.waveforms import Recording
 from pmu.waveforms.selection import Selection
-from protocol import runner
+from protocol.command import runner
+from protocol.command.progress import progress
 from protocol.formats.destination import Destination
 from protocol.formats.styles import ReportStyle
 from protocol.log import log
-from protocol.progress import progress
 
 
 class Request(NamedTuple):

@@ -13,8 +13,8 @@ from pmu.quality.analyst import Analyst, Outcome
 from pmu.quality.saving import open_folders
 from pmu.quality.service import Job, Line, Result, packed, warm_up
 from pmu.quality.watch import CHANNELS, Member
+from protocol.command.process import start_process
 from protocol.errors import PhasornetError
-from protocol.process import start_process
 
 PATIENCE = 1.0
 """Seconds behind, past which the tone model is skipped."""

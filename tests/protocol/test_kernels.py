@@ -79,4 +79,4 @@ def test_a_kernel_is_cached_under_a_new_name_when_any_kind_of_constant_changes(t
 def test_only_our_own_processes_do_without_blas():
     ask = "import pdc; pdc.subscribe; from numba.np import arraymath; print(arraymath._HAVE_BLAS)"
     assert python(ask) == ["True"]
-    assert python(f"from protocol.process import start_process; start_process(); {ask}") == ["False"]
+    assert python(f"from protocol.command.process import start_process; start_process(); {ask}") == ["False"]

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from protocol import progress
+from protocol.command import progress
 
 
 @pytest.mark.parametrize("terminal", [True, False])

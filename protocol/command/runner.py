@@ -11,9 +11,9 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequen
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
 from typing import Any, TypeVar
 
+from protocol.command.process import exit_now
+from protocol.command.stderr import stderr
 from protocol.log import log
-from protocol.process import exit_now
-from protocol.stderr import stderr
 
 T = TypeVar("T")
 

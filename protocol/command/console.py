@@ -11,10 +11,10 @@ from typing import Annotated, ParamSpec
 
 import typer
 
-from protocol import process
+from protocol.command import process
+from protocol.command.stderr import EXIT_PATIENCE, stderr
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.kinds import redirection
-from protocol.stderr import EXIT_PATIENCE, stderr
 from protocol.text import printable
 
 P = ParamSpec("P")

@@ -11,8 +11,8 @@ import warnings
 from typing import NoReturn
 
 from protocol import host
+from protocol.command.stderr import stderr
 from protocol.log import log
-from protocol.stderr import stderr
 
 output_is_stuck = False
 """Whether a thread was left waiting inside a file. Python's own exit would wait for it, so use ``exit_now``."""

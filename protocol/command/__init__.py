@@ -1,0 +1,1 @@
+"""What the two commands share: the console, options, progress, and how processes start and end."""
