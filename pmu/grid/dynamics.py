@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pmu.grid.network import Phasors
 from protocol.kernels import Doubles, Table, inline, vector_kernel
+from protocol.network.flow import Phasors
 
 STATES = (
     "angle",

@@ -9,12 +9,12 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field, ValidationError
 
-from pmu.grid.case import Branch, Bus, Case, Control, Generator, Hydro, Rating, Regulator, Steam
 from pmu.grid.settings import Study, built_in_cases, first_problem
 from protocol.errors import InputError, describe
 from protocol.formats.settings import Many, Settings, load
 from protocol.formats.sheet import Sheet
 from protocol.log import log
+from protocol.network.case import Branch, Bus, Case, Control, Generator, Hydro, Rating, Regulator, Steam
 
 MAX_ROWS = {"buses": 3000, "branches": 10_000, "generators": 500}
 """The reduced network is dense, so a step costs machines times (machines plus loads)."""

@@ -12,9 +12,9 @@ from scipy import linalg
 
 from pmu.grid import dynamics as d
 from pmu.grid.model import Network, run
-from pmu.grid.network import Phasors
 from protocol.errors import InputError, PhasornetError
 from protocol.kernels import Doubles
+from protocol.network.flow import Phasors
 
 MAX_STATES = 3000
 """The eigenvalues of this many take about a minute."""

@@ -5,9 +5,9 @@ import math
 from typing import Any
 
 from pmu.grid import dynamics as d
-from pmu.grid.case import Generator, Hydro, Regulator, Steam
 from protocol.errors import InputError
 from protocol.kernels import Doubles
+from protocol.network.case import Generator, Hydro, Regulator, Steam
 
 
 def set_machine(row: Any, state: Doubles, plant: Generator, voltage: complex, power: complex) -> None:

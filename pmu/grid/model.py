@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from pmu.grid import dynamics as d
-from pmu.grid.case import Case
 from pmu.grid.machines import fastest_rate, set_governor, set_machine, set_regulator
-from pmu.grid.network import Phasors, solve
 from protocol.errors import PhasornetError
 from protocol.kernels import Doubles, Integers, Table
+from protocol.network.case import Case
+from protocol.network.flow import Phasors, solve
 
 _STEPS_PER_SECOND = 240
 _RATE_PER_STEP = 1.5  # Runge-Kutta is stable up to 2.78.

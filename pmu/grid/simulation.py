@@ -9,10 +9,10 @@ import numpy as np
 
 from pmu.grid import dynamics as d
 from pmu.grid.model import Model, Probe, run
-from pmu.grid.network import Phasors
 from pmu.grid.schedule import SAME_TIME, Schedule
 from pmu.grid.settings import Event
 from protocol.kernels import Doubles
+from protocol.network.flow import Phasors
 
 MAX_SPEED_ERROR = 0.25
 """Per unit. A network of constant reactances means nothing this far from its nominal frequency."""

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pmu.grid.case import Case
 from protocol.errors import InputError, PhasornetError
 from protocol.kernels import Integers
+from protocol.network.case import Case
 
 Phasors = NDArray[np.complex128]
 
