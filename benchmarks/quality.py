@@ -9,7 +9,6 @@ import numpy as np
 from benchmarks import quality_acceptance as table
 from benchmarks.kernels import fastest
 from benchmarks.quality_acceptance import FIELD, LONG, SEED, THESIS, features, percent
-from pmu.bank import Bank
 from pmu.quality.cumulants.baselines import SETTLING_CYCLES
 from pmu.quality.cumulants.esprit import hos_esprit, tls_esprit
 from pmu.quality.cumulants.slices import cumulants, fisher_ratio, merit, slices
@@ -21,6 +20,7 @@ from pmu.quality.service import analysing
 from pmu.quality.signals import CLASSES, DISTURBED, SUB_BANDS, generate
 from pmu.quality.tones import ToneModel
 from pmu.settings import Pmu
+from pmu.simulated.bank import Bank
 
 SNRS = (5, 10, 20, 30, 40, 50)
 

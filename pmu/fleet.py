@@ -10,9 +10,9 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import NamedTuple
 
-from pmu.bank import Bank, group
-from pmu.reporter import Reporter
 from pmu.settings import Fleet, Pmu
+from pmu.simulated.bank import Bank, group
+from pmu.simulated.reporter import Reporter
 from pmu.sources.base import Context, Simulated
 from protocol.c37118.config_frames import NAME_SIZE
 from protocol.log import log

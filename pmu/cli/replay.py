@@ -18,7 +18,7 @@ def replay(
     from protocol.command import runner
 
     runner.exit_on_signal()
-    from pmu.replay import Replay
+    from pmu.replay.player import Replay
     from protocol.transport.address import TCP_PORT, parse_output
 
     addresses = [parse_output(url) for url in serve or [f"tcp://127.0.0.1:{TCP_PORT}"]]

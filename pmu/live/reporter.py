@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pmu.live.meter import Meter, watch_for
-from pmu.reporter import LATE, MAX_BACKLOG
 from pmu.settings import Pmu
+from pmu.simulated.reporter import LATE, MAX_BACKLOG
 from pmu.sources.measured import Measured
 from pmu.timequality import GOOD_ENOUGH
 from pmu.waveforms.base import LEAST_CYCLE, Block, Channel

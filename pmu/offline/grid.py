@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from pmu.bank import Bank
 from pmu.grid import printing, records
 from pmu.grid.folder import MAX_ROWS, load_case
 from pmu.grid.linear import Linear
@@ -15,6 +14,7 @@ from pmu.grid.series import write_table
 from pmu.grid.settings import Study
 from pmu.grid.simulation import Simulation, Stretch
 from pmu.settings import load_fleet
+from pmu.simulated.bank import Bank
 from pmu.sources.base import Context
 from pmu.sources.grid import Grid
 from protocol.c37118.config_frames import pack_config

@@ -19,7 +19,7 @@ from pdc.inputs.source import Source
 from pdc.outputs.plan import Planner, policy_of
 from pdc.printing.table import plain_rows
 from pdc.settings import Input, Output
-from pmu.captured import load_streams
+from pmu.replay.captured import load_streams
 from protocol import PhasornetError
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.config_frames import pack_config, unpack_config

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from pmu.bank import Bank
 from pmu.grid.folder import load_case
 from pmu.grid.linear import Linear
 from pmu.grid.model import Model
@@ -11,6 +10,7 @@ from pmu.grid.series import column_names, sampled
 from pmu.grid.settings import Study
 from pmu.grid.simulation import Simulation
 from pmu.settings import load_fleet
+from pmu.simulated.bank import Bank
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.layout import Values

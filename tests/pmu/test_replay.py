@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from pmu.replay import Replay
+from pmu.replay.player import Replay
 from protocol import InputError
 from protocol.transport.address import parse_output
 from protocol.transport.tasks import background

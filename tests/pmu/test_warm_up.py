@@ -5,7 +5,7 @@ import sys
 
 SCRIPT = """
 import sys
-from pmu.bank import Bank
+from pmu.simulated.bank import Bank
 from pmu.fleet import warm_up
 from pmu.quality.analyst import Analyst
 from pmu.settings import load_fleet

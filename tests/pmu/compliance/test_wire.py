@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from pmu.bank import Bank
 from pmu.compliance import bench, device, judge, wire
 from pmu.compliance.cases import cases
 from pmu.estimators import find
 from pmu.settings import load_fleet
+from pmu.simulated.bank import Bank
 from pmu.standard import Limits
 from protocol.c37118.decoder import Decoder
 from protocol.errors import NetworkError

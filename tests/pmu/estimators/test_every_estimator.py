@@ -8,10 +8,10 @@ import pytest
 from typer.testing import CliRunner
 
 import pmu
-from pmu.bank import Bank
 from pmu.cli import app
 from pmu.estimators import ESTIMATORS, Estimates, Stream, find
 from pmu.settings import load_fleet
+from pmu.simulated.bank import Bank
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.errors import InputError

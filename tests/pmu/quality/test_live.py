@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from pmu.bank import Bank, group
 from pmu.quality import service
 from pmu.quality.analyst import Analyst
 from pmu.quality.saving import Capture, Folder
@@ -19,6 +18,7 @@ from pmu.quality.settings import Quality
 from pmu.quality.tape import Tape
 from pmu.quality.watch import Member
 from pmu.settings import Pmu, load_fleet
+from pmu.simulated.bank import Bank, group
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
 from protocol.errors import InputError, PhasornetError

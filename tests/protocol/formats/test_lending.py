@@ -12,7 +12,7 @@ import pdc
 from pdc.batches.choice import Choice
 from pdc.modes.api import read_signals
 from pdc.printing.captures import print_capture
-from pmu.captured import load_streams
+from pmu.replay.captured import load_streams
 from protocol.c37118.frames import FrameType
 from protocol.c37118.receiver import DataFrame
 from protocol.formats.capture import Capture

@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from pmu.bank import Bank
-from pmu.impairment import Impairment
+from pmu.simulated.bank import Bank
+from pmu.simulated.impairment import Impairment
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.fanout import Fanout

@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from pmu.bank import Bank
 from pmu.settings import Pmu, load_fleet
+from pmu.simulated.bank import Bank
 from protocol import InputError
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp

@@ -12,7 +12,7 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from pmu.captured import Captured, Take, load_streams
+from pmu.replay.captured import Captured, Take, load_streams
 from protocol.c37118.frames import FrameType, Stamp, restamped, unpack
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slot, per_second, slot_stamp
 from protocol.errors import InputError

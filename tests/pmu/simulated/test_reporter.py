@@ -1,9 +1,9 @@
 import pytest
 
-from pmu.bank import Bank
-from pmu.impairment import Impairment
-from pmu.reporter import Reporter
 from pmu.settings import Faults, Pmu
+from pmu.simulated.bank import Bank
+from pmu.simulated.impairment import Impairment
+from pmu.simulated.reporter import Reporter
 from tests.kit import wire
 
 EPOCH, SECOND = 1_800_000_123, 10**9

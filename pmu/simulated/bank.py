@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pmu.clock import Clock
 from pmu.description import COMPONENTS, DEAD_VOLTAGE, TIME_BASE, describe
 from pmu.estimators import Estimates, find
 from pmu.quality.watch import Member, Plan, Watch
 from pmu.settings import Pmu
+from pmu.simulated.clock import Clock
 from pmu.sources.base import CHANNELS, Context, Simulated
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.encoder import Encoder

@@ -1,0 +1,1 @@
+"""A capture, served as its device served it."""

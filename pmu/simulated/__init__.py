@@ -1,0 +1,1 @@
+"""PMUs on simulated samples, run as arrays: the twin of ``live``."""
