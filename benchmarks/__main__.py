@@ -11,7 +11,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
 from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, quality, workers
 from benchmarks.harness import Figures, cores_awake, ticks
-from pdc.warmup import warm_concentrator
+from pdc.core.warmup import warm_concentrator
 from pmu.fleet import warm_up
 from pmu.settings import load_fleet
 from protocol.command.runner import raise_file_limit

@@ -8,12 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pdc.frame import Frame, Reading
+    from pdc.client.frame import Frame, Reading
+    from pdc.client.recording import Recording, read
+    from pdc.client.subscription import Subscription, subscribe
+    from pdc.client.window import Window
     from pdc.modes.api import find_modes
     from pdc.modes.results import Mode, ModeAnalysis
-    from pdc.recording import Recording, read
-    from pdc.subscription import Subscription, subscribe
-    from pdc.window import Window
 
 __all__ = [
     "Frame",
@@ -30,16 +30,16 @@ __all__ = [
 
 # numba takes half a second to import, which `pdc --help` should not pay.
 _MODULES = {
-    "Frame": "frame",
-    "Reading": "frame",
+    "Frame": "client.frame",
+    "Reading": "client.frame",
     "Mode": "modes.results",
     "ModeAnalysis": "modes.results",
     "find_modes": "modes.api",
-    "Recording": "recording",
-    "read": "recording",
-    "Subscription": "subscription",
-    "subscribe": "subscription",
-    "Window": "window",
+    "Recording": "client.recording",
+    "read": "client.recording",
+    "Subscription": "client.subscription",
+    "subscribe": "client.subscription",
+    "Window": "client.window",
 }
 
 

@@ -13,9 +13,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from pdc.core.warmup import warm_concentrator
 from pdc.printing.follow import follow
 from pdc.printing.writers import open_writer
-from pdc.warmup import warm_concentrator
 from pdc.web.access import Access
 from protocol.command import runner
 from protocol.errors import NetworkError, PhasornetError

@@ -5,7 +5,7 @@ import signal
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
-from pdc.concentrator import Concentrator
+from pdc.core.concentrator import Concentrator
 from pdc.settings import Concentration
 from pdc.workers.crew import Crew
 from protocol.errors import PhasornetError

@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session", autouse=True)
 def _compiled():
     """Compile once, before any test waits on a socket. Parallel test processes take turns, and so share the work."""
-    from pdc.warmup import warm_concentrator
+    from pdc.core.warmup import warm_concentrator
     from pmu.fleet import warm_up
     from pmu.settings import load_fleet
 

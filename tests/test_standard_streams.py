@@ -11,10 +11,10 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
+from pdc.client.subscriber import parse_sources
 from pdc.printing import spool
 from pdc.printing.follow import follow
 from pdc.printing.writers import JsonlWriter
-from pdc.subscriber import parse_sources
 from protocol.errors import NetworkError, PhasornetError
 from tests.kit import wire
 from tests.kit.peers import PATIENCE, Device, free_port, now_slot, until

@@ -16,8 +16,8 @@ def probe(
     ] = None,
 ) -> None:
     """Test one device. Shows its configuration, values, rate, loss and clock, or else why it does not work."""
+    from pdc.client.probe import examine
     from pdc.printing.reports import probe_tables
-    from pdc.probe import examine
     from protocol.formats.reports import report_writer
     from protocol.transport.address import parse_source
 

@@ -33,8 +33,8 @@ def replay(
     from pdc.archive.reader import Archive
     from pdc.archive.replay import Replay
     from pdc.batches.choice import Choice
+    from pdc.core.warmup import warm_encoder
     from pdc.settings import DEFAULT_ADDRESS
-    from pdc.warmup import warm_encoder
     from protocol.formats.times import parse_span
     from protocol.transport.address import parse_output
 

@@ -35,9 +35,9 @@ def run(
 
     runner.exit_on_signal()
     runner.ignore_hang_up()
+    from pdc.core.warmup import warm_concentrator
     from pdc.service import running
     from pdc.settings import load_concentration
-    from pdc.warmup import warm_concentrator
 
     load = partial(
         load_concentration,

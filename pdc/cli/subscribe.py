@@ -26,11 +26,11 @@ def subscribe(
 
     runner.exit_on_signal()
     from pdc.batches.choice import Choice
+    from pdc.client.subscriber import parse_sources
+    from pdc.core.warmup import warm_decoder
     from pdc.printing.follow import follow
     from pdc.printing.writers import open_writer
     from pdc.settings import DEFAULT_ADDRESS
-    from pdc.subscriber import parse_sources
-    from pdc.warmup import warm_decoder
 
     addresses, choice = parse_sources(urls or DEFAULT_ADDRESS), Choice(pmu, channel)
     runner.raise_file_limit(sum(len(address.ids) for address in addresses))

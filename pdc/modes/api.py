@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pdc.client.recording import Recording, read
+from pdc.client.window import Window
 from pdc.modes import columns
 from pdc.modes.analysis import analyse
 from pdc.modes.frames import from_batches
@@ -17,8 +19,6 @@ from pdc.modes.results import ModeAnalysis
 from pdc.modes.signals import Signals
 from pdc.modes.stamps import check_rate
 from pdc.modes.tables import read_table
-from pdc.recording import Recording, read
-from pdc.window import Window
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
 from protocol.formats.times import parse_time

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 
 from pdc.batches.choice import Choice
+from pdc.client.subscriber import Subscriber
 from pdc.printing.spool import Spool
 from pdc.printing.writers import CsvWriter, Writer
-from pdc.subscriber import Subscriber
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.errors import PhasornetError

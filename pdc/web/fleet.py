@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdc.frame import Catalogue
+from pdc.client.frame import Catalogue
 from pdc.monitor.monitor import Monitor
 from pdc.monitor.signals import pmu_keys_of
 from protocol.c37118.slots import SECOND, per_second

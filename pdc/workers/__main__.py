@@ -12,7 +12,7 @@ from protocol.log import log
 
 
 async def work(descriptor: int) -> None:
-    from pdc.warmup import warm_decoder
+    from pdc.core.warmup import warm_decoder
     from pdc.workers.parent import Parent
 
     warm_decoder()

@@ -10,13 +10,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from pdc.archive.folder import Folder, Retention
-from pdc.concentrator import Concentrator
+from pdc.core.concentrator import Concentrator
+from pdc.core.status import Snapshot
 from pdc.events import Event, EventLog
 from pdc.inputs.outages import Outages
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from pdc.settings import Concentration
-from pdc.status import Snapshot
 from pdc.web.access import Access
 from pdc.workers.feeds import Feeds, by_rate, side_by_side, tap
 from pdc.workers.pipe import AskStatus, Events, Job, ModeReport

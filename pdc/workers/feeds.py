@@ -6,7 +6,7 @@ One feed has one rate, so it takes several to carry every frame of a mixed fleet
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
-from pdc.concentrator import Concentrator
+from pdc.core.concentrator import Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from pdc.workers.pipe import WHOLE, Layout, Slot

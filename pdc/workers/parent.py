@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from itertools import groupby
 from typing import Any
 
+from pdc.core.status import Snapshot
 from pdc.events import Event, EventLog
-from pdc.status import Snapshot
 from pdc.workers.pipe import AskStatus, Counters, Events, History, Job, Layout, Layouts, ModeReport, Pipe, Slot
 from protocol.c37118.config import Streams
 

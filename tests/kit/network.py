@@ -2,9 +2,9 @@
 
 from contextlib import AsyncExitStack
 
-from pdc.concentrator import Concentrator
+from pdc.core.concentrator import Concentrator
+from pdc.core.status import Snapshot
 from pdc.settings import load_concentration
-from pdc.status import Snapshot
 from tests.kit.peers import Client, Device, until
 
 

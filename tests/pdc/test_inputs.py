@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from pdc import concentrator
 from pdc.alignment.store import Store
-from pdc.watch import Watch
+from pdc.core import concentrator
+from pdc.core.advice import Watch
 from protocol.transport import link
 from tests.kit import wire
 from tests.kit.peers import Device, consecutive, free_port, now_slot, until

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pdc
-from pdc.frame import Catalogue
+from pdc.client.frame import Catalogue
 from pdc.modes.api import read_signals
 from protocol.c37118.config import PmuConfig, StreamConfig, format_bits
 from protocol.c37118.config_frames import pack_config

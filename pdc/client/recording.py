@@ -11,7 +11,7 @@ import numpy as np
 
 from pdc.batches.choice import Channels, Choice, Pmus
 from pdc.batches.shapes import Reshaper, end_to_end, rows_of
-from pdc.frame import Catalogue, Frame, Reading, find
+from pdc.client.frame import Catalogue, Frame, Reading, find
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame

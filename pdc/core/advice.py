@@ -7,7 +7,7 @@ import numpy as np
 
 from pdc.alignment.steps import LEAD, STEP
 from pdc.alignment.store import Store
-from pdc.diagnosis import implausible_values
+from pdc.devices.diagnosis import implausible_values
 from pdc.inputs.source import Source, describe_offset
 from pdc.outputs.aligned import AlignedOutput
 from protocol.c37118.decoder import Decoder

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pdc
-from pdc import subscription
+from pdc.client import subscription
 from protocol import InputError, NetworkError
 from tests.kit import wire
 from tests.kit.peers import consecutive, free_port, now_slot, until

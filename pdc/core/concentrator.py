@@ -14,6 +14,7 @@ from pdc.alignment.store import Store
 from pdc.alignment.tables import LOSSES
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.brokers.sources import client_for
+from pdc.core.advice import Watch
 from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster
 from pdc.inputs.source import Source
@@ -21,7 +22,6 @@ from pdc.outputs.aligned import AlignedOutput
 from pdc.outputs.forwarded import ForwardedOutput
 from pdc.outputs.ports import Ports
 from pdc.settings import Concentration, Input, Output
-from pdc.watch import Watch
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, PhasornetError
 from protocol.log import log

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pdc.alignment.tables import COUNTERS, DELAY_HISTORY, LOSSES
-from pdc.concentrator import AnyOutput, Concentrator
+from pdc.core.concentrator import AnyOutput, Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from protocol.c37118.faults import Fault

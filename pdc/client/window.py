@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdc.frame import Catalogue, Measurements
+from pdc.client.frame import Catalogue, Measurements
 from protocol.c37118.decoder import Batch
 from protocol.errors import require
 from protocol.formats.cells import iso_times

@@ -1,0 +1,1 @@
+"""The concentrator, its status and its advice."""
