@@ -101,7 +101,7 @@ def endurance(figures):
         )
         _in_thread(stack, _hear_mqtt, reader.stdout, published)
         stack.callback(reader.kill)
-        grid = fleet(Path(pdc.__file__).with_name("demo.toml"), grid_port)
+        grid = fleet(Path(pdc.__file__).parent / "service" / "demo.toml", grid_port)
         faulty = fleet(folder / "fleet.toml", faulty_port)
         concentrator = start(
             *("pdc", "run", folder / "pdc.toml", "--http", web, "--archive", folder / "archive"),

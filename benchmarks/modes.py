@@ -9,10 +9,10 @@ import time
 import numpy as np
 from scipy.linalg import expm
 
-from pdc.modes import methods, poles
-from pdc.modes.api import find_modes
-from pdc.modes.monitor import Monitor
-from pdc.modes.settings import Modes
+from pdc.analyses.modes import methods, poles
+from pdc.analyses.modes.api import find_modes
+from pdc.analyses.modes.monitor import Monitor
+from pdc.analyses.modes.settings import Modes
 from pmu.grid import dynamics as d
 from pmu.grid.folder import load_case
 from pmu.grid.linear import Linear

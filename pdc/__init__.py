@@ -8,12 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pdc.analyses.modes.api import find_modes
+    from pdc.analyses.modes.results import Mode, ModeAnalysis
     from pdc.client.frame import Frame, Reading
     from pdc.client.recording import Recording, read
     from pdc.client.subscription import Subscription, subscribe
     from pdc.client.window import Window
-    from pdc.modes.api import find_modes
-    from pdc.modes.results import Mode, ModeAnalysis
 
 __all__ = [
     "Frame",
@@ -32,9 +32,9 @@ __all__ = [
 _MODULES = {
     "Frame": "client.frame",
     "Reading": "client.frame",
-    "Mode": "modes.results",
-    "ModeAnalysis": "modes.results",
-    "find_modes": "modes.api",
+    "Mode": "analyses.modes.results",
+    "ModeAnalysis": "analyses.modes.results",
+    "find_modes": "analyses.modes.api",
     "Recording": "client.recording",
     "read": "client.recording",
     "Subscription": "client.subscription",

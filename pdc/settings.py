@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from pdc.alignment.store import MAX_RATE
-from pdc.modes.settings import Modes
-from pdc.monitor.settings import DEFAULT_LIMITS, Limit
+from pdc.analyses.limits.settings import DEFAULT_LIMITS, Limit
+from pdc.analyses.modes.settings import Modes
 from protocol.errors import InputError
 from protocol.formats.settings import File, Lower, Many, Settings, load
 from protocol.transport.address import BROKER_PORTS, Address, parse_endpoint, parse_output, parse_source

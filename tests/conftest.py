@@ -28,7 +28,7 @@ def _compiled():
         fcntl.flock(lock, fcntl.LOCK_EX)
         warm_concentrator()
         warm_up(load_fleet())
-        warm_up(load_fleet(Path(__file__).parents[1] / "pdc" / "demo.toml"))
+        warm_up(load_fleet(Path(__file__).parents[1] / "pdc" / "service" / "demo.toml"))
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,8 @@ import pytest
 from typer.testing import CliRunner
 
 import pdc
+from pdc.analyses.modes.api import read_signals
 from pdc.cli import app as pdc_app
-from pdc.modes.api import read_signals
 from pmu.cli import app as pmu_app
 from tests.kit.grids import BIRDS_BUSES
 from tests.kit.processes import run

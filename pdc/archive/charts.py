@@ -11,9 +11,9 @@ from pdc.archive.pieces import series_of
 from pdc.archive.reader import Archive
 from pdc.archive.summaries import COUNT, HIGH, LOW, MEAN
 from pdc.batches.shapes import PerConfig
-from pdc.monitor.buckets import Buckets
-from pdc.monitor.question import Question
-from pdc.monitor.signals import Signals, wrapped
+from pdc.charts.buckets import Buckets
+from pdc.charts.request import Question
+from pdc.charts.signals import Signals, wrapped
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.errors import InputError
 

@@ -14,7 +14,7 @@ from pdc.archive import compaction
 from pdc.archive.folder import Damaged, Folder, Retention
 from pdc.archive.journal import Entry, JournalReader, JournalWriter
 from pdc.archive.stations import Stations
-from pdc.events import Event
+from pdc.events.event import Event
 from protocol.c37118.slots import SECOND
 from protocol.errors import PhasornetError, describe
 from protocol.text import plural

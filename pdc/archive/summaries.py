@@ -14,7 +14,7 @@ import numpy as np
 from pdc.archive.folder import Damaged
 from pdc.archive.parquet import pack_index, unpack_index
 from pdc.archive.pieces import QUANTITIES, Series, Table
-from pdc.monitor.buckets import SUMMARY_STEP
+from pdc.charts.buckets import SUMMARY_STEP
 from protocol.c37118.status import DATA_ERROR
 from protocol.kernels import Integers, Singles
 

@@ -16,7 +16,7 @@ def demo(
     from protocol.command import runner
 
     runner.exit_on_signal()
-    from pdc.demo import show
+    from pdc.service.demo import show
     from protocol.transport.address import parse_endpoint
 
     runner.run(show(parse_endpoint(http) if http else None, duration, browser=not no_browser))

@@ -44,11 +44,11 @@ def modes(
     output: PageOutput = None,
 ) -> None:
     """Find the oscillation modes in a recording: their frequency, damping, amplitude and shape."""
-    from pdc.modes import api, summary
-    from pdc.modes.analysis import analyse
-    from pdc.modes.page import page
-    from pdc.modes.printing import tables
-    from pdc.modes.reference import read_reference
+    from pdc.analyses.modes import api, summary
+    from pdc.analyses.modes.analysis import analyse
+    from pdc.analyses.modes.page import page
+    from pdc.analyses.modes.printing import tables
+    from pdc.analyses.modes.reference import read_reference
     from protocol.command.progress import progress
     from protocol.formats.destination import Destination
 

@@ -36,7 +36,7 @@ def run(
     runner.exit_on_signal()
     runner.ignore_hang_up()
     from pdc.core.warmup import warm_concentrator
-    from pdc.service import running
+    from pdc.service.run import running
     from pdc.settings import load_concentration
 
     load = partial(

@@ -12,7 +12,7 @@ from pathlib import Path
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner, Key
 from pdc.batches.shapes import PerConfig, Reshaper
-from pdc.brokers.sources import client_for
+from pdc.connectors.sources import client_for
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.frames import FrameType
@@ -91,7 +91,7 @@ class Subscriber(Sink):
         async with client_for(self, live=False) as client, AsyncExitStack() as stack:
             for address, (number, _) in self._places.items():
                 if address.scheme.startswith("mqtt"):
-                    from pdc.brokers.mqtt_input import MqttReader
+                    from pdc.connectors.mqtt.reader import MqttReader
 
                     reader = MqttReader(address, partial(self._from_mqtt, number), partial(self.failed, address))
                     self._reasons.append(partial(getattr, reader, "reason"))

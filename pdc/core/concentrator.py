@@ -13,7 +13,7 @@ from pdc.alignment.gather import FILTER_REACH
 from pdc.alignment.store import Store
 from pdc.alignment.tables import LOSSES
 from pdc.alignment.timekeeper import Timekeeper
-from pdc.brokers.sources import client_for
+from pdc.connectors.sources import client_for
 from pdc.core.advice import Watch
 from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster

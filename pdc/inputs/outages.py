@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 from pdc.alignment.store import Store
-from pdc.events import Event
+from pdc.events.event import Event
 from pdc.inputs.source import Source
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pdc.analyses.limits.monitor import Monitor
+from pdc.charts.signals import pmu_keys_of
 from pdc.client.frame import Catalogue
-from pdc.monitor.monitor import Monitor
-from pdc.monitor.signals import pmu_keys_of
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR, describe_stat, describe_time_quality
 from protocol.formats.cells import absent_pmus

@@ -10,12 +10,12 @@ import numpy as np
 from aiohttp import web
 
 from pdc.batches.choice import Choice, selects
-from pdc.monitor.buckets import ROUNDING, SUMMARY_STEP
-from pdc.monitor.feeds import Feed
-from pdc.monitor.question import Question
-from pdc.monitor.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
-from pdc.web.desk import Desk
+from pdc.charts.buckets import ROUNDING, SUMMARY_STEP
+from pdc.charts.feeds import Feed
+from pdc.charts.request import Question
+from pdc.charts.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
 from pdc.web.query import Query, as_json
+from pdc.web.state import Desk
 from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError
 from protocol.kernels import Integers, Singles

@@ -7,7 +7,7 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from pdc.web.desk import Desk
+from pdc.web.state import Desk
 from protocol.text import printable
 
 Json = dict[str, Any]

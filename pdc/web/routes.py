@@ -5,11 +5,11 @@ import time
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from pdc.events import MAX_EVENTS
-from pdc.web.desk import Desk
+from pdc.events.event import MAX_EVENTS
 from pdc.web.fleet import describe_fleet, describe_pmu
 from pdc.web.metrics import exposition
 from pdc.web.query import Query, as_json
+from pdc.web.state import Desk
 from protocol.formats.description import describe_config
 
 

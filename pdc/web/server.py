@@ -15,8 +15,8 @@ from aiohttp.typedefs import Handler
 
 from pdc.web import routes
 from pdc.web.access import TOKEN_VARIABLE, Access
-from pdc.web.desk import Desk
 from pdc.web.history import History
+from pdc.web.state import Desk
 from pdc.web.stream import WebSockets
 from protocol.errors import InputError
 from protocol.transport.tasks import background

@@ -8,8 +8,8 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from pdc.batches.choice import Choice
 from pdc.batches.shapes import PerConfig, Reshaper, rows_of
-from pdc.web.desk import Desk
 from pdc.web.query import Query
+from pdc.web.state import Desk
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import on_grid, per_second
 from protocol.errors import InputError

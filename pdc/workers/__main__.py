@@ -13,7 +13,7 @@ from protocol.log import log
 
 async def work(descriptor: int) -> None:
     from pdc.core.warmup import warm_decoder
-    from pdc.workers.parent import Parent
+    from pdc.workers.host import Parent
 
     warm_decoder()
     parent = Parent()

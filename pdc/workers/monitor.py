@@ -5,13 +5,13 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from pdc.modes.settings import Modes
-from pdc.monitor.monitor import KINDS, Monitor
-from pdc.monitor.settings import Limit
+from pdc.analyses.limits.monitor import KINDS, Monitor
+from pdc.analyses.limits.settings import Limit
+from pdc.analyses.modes.oscillations import Oscillations
+from pdc.analyses.modes.settings import Modes
 from pdc.web.access import Access
-from pdc.web.desk import Desk
-from pdc.workers.oscillations import Oscillations
-from pdc.workers.parent import Parent
+from pdc.web.state import Desk
+from pdc.workers.host import Parent
 from protocol.transport.tasks import background
 
 _NICENESS = 5  # On a busy machine the streams come first.

@@ -3,9 +3,9 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
 
-from pdc.brokers.mqtt import stay_connected
-from pdc.brokers.mqtt_output import Publisher
-from pdc.workers.parent import Parent
+from pdc.connectors.mqtt.connection import stay_connected
+from pdc.connectors.mqtt.publisher import Publisher
+from pdc.workers.host import Parent
 from protocol.formats.secrets import Login
 from protocol.transport.address import Address
 from protocol.transport.tasks import background

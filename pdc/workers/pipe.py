@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-from pdc.events import Event
+from pdc.events.event import Event
 from protocol.c37118.config import Streams
 from protocol.transport import sockets
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from pdc.events import Event, EventLog
+from pdc.events.event import Event, EventLog
 from pdc.workers.pipe import Counters, Events, History, Job, Layout, Layouts, Pipe, Slot
 from protocol.command import runner
 from protocol.errors import PhasornetError

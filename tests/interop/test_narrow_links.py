@@ -7,9 +7,9 @@ from collections import Counter
 
 import pytest
 
-from pdc.brokers import mqtt
-from pdc.brokers.mqtt_input import MqttReader
-from pdc.brokers.nats_input import NatsReader
+from pdc.connectors.mqtt import connection as mqtt
+from pdc.connectors.mqtt.reader import MqttReader
+from pdc.connectors.nats.reader import NatsReader
 from protocol.transport.address import parse_source
 from protocol.transport.tasks import background
 from tests.kit.brokers import Mosquitto, Nats
@@ -50,7 +50,7 @@ async def test_mqtt_confirms_slot_by_slot_and_a_break_repeats_only_what_was_on_i
 
 
 async def test_a_large_status_does_not_crowd_out_a_backlog(tmp_path, monkeypatch):
-    monkeypatch.setattr("pdc.brokers.mqtt_output.STATUS_INTERVAL", 0.05)
+    monkeypatch.setattr("pdc.connectors.mqtt.publisher.STATUS_INTERVAL", 0.05)
     with Mosquitto(tmp_path) as broker:
         async with (
             NarrowLink(broker.port, 100 * SLOT) as link,

@@ -8,9 +8,9 @@ from contextlib import asynccontextmanager
 import pytest
 
 import pdc
-from pdc.archive.backlog import follow
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.recorder import Recorder
+from pdc.connectors.nats.backlog import follow
 from protocol.errors import PhasornetError
 from protocol.transport.address import parse_source
 from protocol.transport.tasks import background
@@ -80,7 +80,7 @@ async def test_frames_wait_unacknowledged_for_a_purged_configuration(site, caplo
 
 
 async def test_frames_whose_configuration_never_returns_are_counted(site, monkeypatch):
-    monkeypatch.setattr("pdc.brokers.nats_input.CONFIG_WAIT", 0.1, raising=False)
+    monkeypatch.setattr("pdc.connectors.nats.reader.CONFIG_WAIT", 0.1, raising=False)
     await site.publish(range(5), pmus=1)
     site.ask(f"STREAM.PURGE.{STREAM}", filter="grid.config.*")
     await site.publish(range(5, 10))
@@ -103,7 +103,7 @@ async def test_frames_that_were_purged_unread_are_counted_once(site, purge):
 
 
 async def test_a_purge_ahead_of_a_running_archive_is_counted(site, monkeypatch):
-    monkeypatch.setattr("pdc.brokers.nats_input.MAX_UNACKNOWLEDGED", 10)
+    monkeypatch.setattr("pdc.connectors.nats.reader.MAX_UNACKNOWLEDGED", 10)
     await site.publish(range(40))
     with pytest.raises(PhasornetError, match="30 slots never"):
         async with site.archiving() as recorder:

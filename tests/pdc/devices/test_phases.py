@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from pdc.analyses.modes.frames import from_batches
+from pdc.charts.signals import main_voltage
 from pdc.devices import phases
-from pdc.modes.frames import from_batches
-from pdc.monitor.signals import main_voltage
 from protocol.c37118 import config as c37
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.decoder import Decoder

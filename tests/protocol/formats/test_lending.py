@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import pdc
+from pdc.analyses.modes.api import read_signals
 from pdc.batches.choice import Choice
-from pdc.modes.api import read_signals
 from pdc.printing.captures import print_capture
 from pmu.replay.captured import load_streams
 from protocol.c37118.frames import FrameType

@@ -1,0 +1,223 @@
+"""The live monitor: aligned frames in, modes and alarms out. No I/O, and time comes from the frames' stamps.
+
+``add`` and ``due`` are cheap, and their cost grows with the number of PMUs. The jobs that ``due`` hands out take
+a bounded number of channels, and only one is out at a time, so an analysis that is slow delays only the next.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pdc.analyses.modes.history import RATE, History
+from pdc.analyses.modes.jobs import LONGEST, SHORTEST, SHORTEST_AMBIENT, Finding, Job, Outcome
+from pdc.analyses.modes.settings import Modes
+from protocol.c37118.decoder import Batch
+from protocol.c37118.slots import SECOND
+from protocol.formats.cells import iso_times
+
+RINGDOWN_PMUS = 32
+MAX_ALARMS = 16
+
+# In ticks
+_LOOK = 4 * RATE  # over which a channel's swing is measured
+_RINGDOWN_EVERY = 2 * RATE
+_AMBIENT_EVERY = 20 * RATE
+_FOLLOW = round((LONGEST + 4) * RATE)
+_FRESH = 300 * RATE  # for which a ringdown is a better guide to the modes than the ambient estimate
+_CLEAR_AFTER = {"ringdown": 20 * RATE, "ambient": 90 * RATE}
+
+_EXCITED = 5  # times a channel's usual swing. Noise through one mode reaches 4 about once an hour.
+_USUAL_LOOKS = 300
+_FLAT = 0.5  # percent of damping, either side of zero, that count as neither growth nor decay
+
+
+@dataclass(frozen=True)
+class Alarm:
+    state: str
+    """``raised`` or ``cleared``. One that was raised is raised again if its oscillation starts to grow."""
+    time: int
+    """Nanoseconds since 1970."""
+    finding: Finding
+
+    @property
+    def condition(self) -> str:
+        damping = max(self.finding.mode.damping, self.finding.envelope_damping)
+        return "growing" if damping < -_FLAT else "sustained" if damping < _FLAT else "poorly damped"
+
+    @property
+    def station(self) -> str:
+        return self.finding.mode.signal.rpartition(" ")[0]
+
+    @property
+    def message(self) -> str:
+        mode = self.finding.mode
+        if self.state == "cleared":
+            return f"the oscillation at {mode.frequency:.2f} Hz has died down"
+        return (
+            f"a {self.condition} oscillation at {mode.frequency:.2f} Hz, with {mode.damping:z.1f} % damping, "
+            f"largest at {self.station}"
+        )
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "kind": "oscillation",
+            "state": self.state,
+            "condition": self.condition,
+            "time": iso_times(np.array([self.time]))[0],
+            "frequency": round(self.finding.mode.frequency, 4),
+            "damping": round(self.finding.mode.damping, 2),
+            "envelope_damping": round(self.finding.envelope_damping, 2),
+            "station": self.station,
+            "message": self.message,
+        }
+
+
+@dataclass
+class _Suspect:
+    finding: Finding
+    kind: str
+    seen: int
+    """The tick of the last analysis that found it."""
+    alarm: Alarm | None = None
+
+
+class Monitor:
+    def __init__(self, settings: Modes) -> None:
+        self._settings = settings
+        self._history = History(round(settings.ambient_window * RATE))
+        self._least = np.array([settings.swing_hz, settings.swing_mw], np.float32)
+        self._busy = False
+        self._results: dict[str, tuple[int, dict[str, Any]]] = {}
+        self._suspects: list[_Suspect] = []
+        self._start_afresh()
+
+    def add(self, batch: Batch) -> None:
+        """Frames of any of an output's streams. A batch should hold no more than a few seconds."""
+        self._history.add(batch)
+        if self._history.first != self._first:
+            self._start_afresh()
+        if self._history.closed >= self._looked + RATE:
+            self._look()
+
+    def due(self) -> Job | None:
+        """The next analysis, if it is time for one. Its outcome must be given to ``accept``."""
+        history, now = self._history, self._history.closed
+        if self._busy or not history.keys:
+            return None
+        alarmed = any(suspect.alarm and suspect.kind == "ringdown" for suspect in self._suspects)
+        following = now - self._excited < _FOLLOW and now - self._onset >= SHORTEST * RATE
+        if (following or alarmed) and now >= self._next["ringdown"]:
+            self._next["ringdown"] = now + _RINGDOWN_EVERY
+            pmus = np.sort(np.argsort(-history.figures[2].max(axis=1), kind="stable")[:RINGDOWN_PMUS])
+            window = history.recent_window(_FOLLOW + _LOOK, pmus)
+            excited = alarmed or now - self._excited < _LOOK
+            job = Job("ringdown", now, window, self._settings, (self._onset - now) / RATE, excited)
+        elif now >= self._next["ambient"]:
+            self._next["ambient"] = now + _AMBIENT_EVERY
+            job = Job("ambient", now, history.long_window(), self._settings)
+        else:
+            return None
+        self._busy = True
+        return job
+
+    def accept(self, outcome: Outcome) -> list[Alarm]:
+        """Returns the alarms that are raised or cleared by it."""
+        self._busy = False
+        if not self._first <= outcome.tick <= self._history.closed:
+            return []
+        time = outcome.tick * (SECOND // RATE)
+        analysis, disturbed = outcome.analysis, outcome.tick - self._excited < _FOLLOW
+        if analysis and (outcome.kind == "ambient" or (analysis[0].confident and (disturbed or outcome.findings))):
+            start, end = (round(time / SECOND + each, 6) for each in (analysis.start, analysis.end))
+            window = {"start": start, "end": end, "time": _utc(start)}
+            self._results[outcome.kind] = outcome.tick, analysis.record() | window
+        elif outcome.kind == "ambient" and analysis is not None:
+            self._results.pop("ambient", None)
+        alarms = [alarm for finding in outcome.findings if (alarm := self._found(finding, outcome, time))]
+        for suspect in list(self._suspects):
+            missed = suspect.kind == outcome.kind and suspect.seen != outcome.tick
+            if abs(outcome.tick - suspect.seen) > _CLEAR_AFTER[suspect.kind] or (missed and not suspect.alarm):
+                self._suspects.remove(suspect)
+                alarms += [replace(suspect.alarm, state="cleared", time=time)] if suspect.alarm else []
+        return alarms
+
+    def report(self) -> dict[str, Any]:
+        """``modes`` are those of the latest ringdown while it is fresh, and otherwise the ambient ones."""
+        now = self._history.closed
+        tick, ringdown = self._results.get("ringdown", (0, None))
+        _, ambient = self._results.get("ambient", (0, None))
+        best = (ringdown if abs(now - tick) < _FRESH else None) or ambient or ringdown or {}
+        return {
+            "modes": best.get("modes", []),
+            "kind": best.get("kind"),
+            "time": _utc(best["end"]) if best else None,
+            "state": "waiting" if not self._history.keys else "disturbed" if now - self._excited < _LOOK else "quiet",
+            "pmus": len(self._history.keys),
+            "damping_limit": self._settings.damping_limit,
+            "alarms": [suspect.alarm.record() for suspect in self._suspects if suspect.alarm],
+            "ringdown": ringdown,
+            "ambient": ambient,
+        }
+
+    def _start_afresh(self) -> None:
+        self._first = self._looked = now = self._history.first
+        self._onset = self._excited = now - _FOLLOW
+        self._next = {"ringdown": now, "ambient": now + round(SHORTEST_AMBIENT * RATE) + _LOOK}
+
+    def _look(self) -> None:
+        """Compare each channel's swing with its own usual one, which is a running mean of the logarithm."""
+        history = self._history
+        now, elapsed, self._looked = history.closed, history.closed - self._looked, history.closed
+        usual, looks, peak = history.figures
+        swing = np.maximum(_swing(history.latest(_LOOK)) / self._least, 0.1)
+        known = ~np.isnan(swing)
+        change = np.where(known, np.log(swing) - usual, 0)
+        # The first few looks may have caught a lull. Once there are many, no disturbance may move the mean much.
+        doubt = 10 / np.maximum(looks, 1e-6)
+        excess = np.where(known, swing / np.maximum(_EXCITED * (1 + doubt) * np.exp(usual), 1), 0)
+        usual += change.clip(-2 - doubt, 0.5 + doubt) / np.minimum(looks + 1, _USUAL_LOOKS)
+        looks += known
+        peak[:] = np.maximum(0.9 * peak, excess)
+        if excess.max(initial=0) > 1:
+            if now - self._excited > _LOOK:
+                self._onset = now
+            self._excited = now
+            if 4 * (excess.max(axis=1) > 1).sum() >= min(len(excess), RINGDOWN_PMUS):
+                history.disturbed(_LOOK + min(elapsed, _LOOK))
+
+    def _found(self, finding: Finding, outcome: Outcome, time: int) -> Alarm | None:
+        """An alarm takes two analyses in a row."""
+        hertz = finding.mode.frequency
+        known = next((s for s in self._suspects if abs(s.finding.mode.frequency - hertz) < 0.02 + 0.05 * hertz), None)
+        if known and known.alarm:
+            if finding.size > max(0.7, 0.3 * known.alarm.finding.size):
+                known.finding, known.kind, known.seen = finding, outcome.kind, outcome.tick
+            again = Alarm("raised", time, finding)
+            if again.condition != "growing" or known.alarm.condition == "growing" or finding.size < 1:
+                return None
+        elif finding.size < 1:
+            return None
+        elif not known:
+            if len(self._suspects) < MAX_ALARMS:
+                self._suspects.append(_Suspect(finding, outcome.kind, outcome.tick))
+            return None
+        elif known.seen == outcome.tick:
+            return None
+        known.finding, known.kind, known.seen = finding, outcome.kind, outcome.tick
+        known.alarm = Alarm("raised", time, finding)
+        return known.alarm
+
+
+def _swing(values: np.ndarray) -> np.ndarray:
+    """The amplitude of a sine with the RMS that each channel has about a straight line. NaN if much is missing."""
+    known = ~np.isnan(values)
+    count = known.sum(axis=0)
+    time = np.where(known, np.arange(len(values), dtype=np.float32)[:, None, None], 0)
+    values, time = ((np.nan_to_num(a) - np.nansum(a, axis=0) / np.maximum(count, 1)) * known for a in (values, time))
+    energy = (values**2).sum(axis=0) - (values * time).sum(axis=0) ** 2 / np.maximum((time**2).sum(axis=0), 1)
+    return np.where(2 * count > len(values), np.sqrt(2 * np.maximum(energy, 0) / np.maximum(count, 1)), np.nan)
+
+
+def _utc(seconds: float) -> str:
+    return iso_times(np.array([round(seconds * 1e6) * 1000]))[0]

@@ -1,0 +1,48 @@
+"""Run the mode monitor's analyses in a thread, and pass on its results and alarms."""
+
+import asyncio
+
+from pdc.analyses.modes.monitor import Alarm, Monitor
+from pdc.analyses.modes.settings import Modes
+from pdc.events.event import Event
+from pdc.workers.host import Parent
+from pdc.workers.pipe import ModeReport
+from protocol.c37118.decoder import Batch
+
+
+class Oscillations:
+    def __init__(self, settings: Modes, parent: Parent) -> None:
+        self.monitor = Monitor(settings)
+        self._settings = settings
+        self._parent = parent
+        self._fed = asyncio.Event()
+        self._raised: list[float] = []
+
+    def add(self, batch: Batch) -> None:
+        self.monitor.add(batch)
+        self._fed.set()
+
+    async def run(self) -> None:
+        told = None
+        while await self._fed.wait():
+            self._fed.clear()
+            if job := self.monitor.due():
+                alarms = self.monitor.accept(await asyncio.to_thread(job.run))
+                self._parent.post([self._event(alarm) for alarm in alarms])
+            # The first report replaces whatever an earlier run left retained at a broker.
+            if (report := self.monitor.report())["state"] != told or job:
+                told = report["state"]
+                self._parent.pipe.send(ModeReport(report))
+
+    def _event(self, alarm: Alarm) -> Event:
+        """An oscillation's frequency drifts, so its events are named after the one at which it was first raised."""
+        mode, active = alarm.finding.mode, alarm.state == "raised"
+        named = min(self._raised, key=lambda hertz: abs(hertz - mode.frequency), default=None)
+        if named is None or (active and len(self._raised) < len(self.monitor.report()["alarms"])):
+            self._raised.append(named := mode.frequency)
+        elif not active:
+            self._raised.remove(named)
+        figures = round(mode.damping, 2), self._settings.damping_limit
+        return Event(
+            alarm.time, "oscillation", active, f"{named:.2f} Hz mode", alarm.message, None, alarm.station, *figures
+        )

@@ -1,1 +1,0 @@
-"""MQTT and NATS: publishing aligned frames, and reading them back."""

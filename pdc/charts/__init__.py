@@ -1,0 +1,1 @@
+"""Measurements as named signals, their usual levels and recent history, and the buckets that charts are drawn from."""

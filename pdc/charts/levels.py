@@ -1,0 +1,91 @@
+"""Each voltage's usual level, which stands in for the nominal voltage that C37.118 does not carry.
+
+It is a running mean of the values from half of it to twice it. Below that the bus is dead, which must never
+become the usual. Above that it has been energised, or a frame is wrong: only time can tell which.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pdc.charts.feeds import Feed
+from pdc.charts.signals import Signal, phasor_signals
+from protocol.c37118.slots import per_second
+from protocol.kernels import Doubles, Integers, Singles, Table, inline, kernel
+
+TIME_CONSTANT = 600.0
+"""Seconds. Until a voltage has been seen for that long, its level is its mean so far."""
+ENERGISED_AFTER = 1.0
+"""Seconds for which a voltage must stay over twice its level to become the new one."""
+PROBATION = 60.0
+"""A level that is younger gives way to the one before it, if the voltage goes back there."""
+_FIRM_FRAMES = 4  # before which a first level is only a guess
+_BAND = 2.0
+
+# `age` and `above` are seconds: within the level's band, and in a row over it.
+_STATE = np.dtype([(field, float) for field in ("level", "age", "above", "former", "former_age", "period")])
+
+
+class Levels:
+    """The usual levels of a fleet's voltages. ``feeds`` start with the whole one, and levels go on from ``before``."""
+
+    def __init__(self, feeds: Sequence[Feed], before: "Levels | None") -> None:
+        whole = feeds[0]
+        self._names = [
+            name
+            for key, pmu in whole.signals.pmus.items()
+            for name, phasor in zip(phasor_signals(key, pmu, "magnitude"), pmu.phasors, strict=True)
+            if not phasor.is_current
+        ]
+        self._positions = {name: at for at, name in enumerate(self._names)}
+        self._columns = {feed: feed.columns(self._names) for feed in feeds}
+        self._state: Table = np.zeros(len(self._names) + 1, _STATE)  # The last is for a name that is not here.
+        self._state["level"] = self._state["former"] = np.nan
+        if before:
+            self._state[:-1] = before._state[before.find(self._names)]
+        self._state["period"][:-1] = [1 / per_second(whole.rates[name.pmu]) for name in self._names]
+
+    def find(self, names: list[Signal]) -> Integers:
+        return np.array([self._positions.get(name, -1) for name in names], np.int64)
+
+    def at(self, positions: Integers) -> Doubles:
+        return np.asarray(self._state["level"][positions])
+
+    def restore(self, position: int, level: float) -> None:
+        """Take a level as settled, as it was for an earlier process."""
+        self._state["level"][position], self._state["age"][position] = level, TIME_CONSTANT
+
+    def add(self, feed: Feed, table: Singles) -> None:
+        _follow_all(self._state, self._columns[feed], table)
+
+
+@kernel
+def _follow_all(states: Table, columns: Integers, table: Singles) -> None:
+    for row in range(len(table)):
+        for at in range(len(columns)):
+            value = float(table[row, columns[at]])
+            if not math.isnan(value):
+                _follow(states[at], value)
+
+
+@inline
+def _follow(state: Any, value: float) -> None:
+    level, period = state["level"], state["period"]
+    state["above"] = state["above"] + period if value > _BAND * level else 0.0
+    if _is_near(value, level):
+        state["age"] += period
+        state["level"] += (value - level) * min(period / min(state["age"], TIME_CONSTANT), 1.0)
+    elif state["age"] < PROBATION and _is_near(value, state["former"]):
+        state["level"], state["age"], state["former"] = state["former"], state["former_age"], math.nan
+    elif value > 0 and state["age"] < (_FIRM_FRAMES - 0.5) * period:
+        state["level"], state["age"] = value, period
+    elif state["above"] > max(ENERGISED_AFTER, 1.5 * period):
+        state["former"], state["former_age"] = level, state["age"]
+        state["level"], state["age"], state["above"] = value, period, 0.0
+
+
+@inline
+def _is_near(value: float, level: float) -> bool:
+    return level / _BAND < value <= level * _BAND

@@ -1,0 +1,234 @@
+"""Publish an output over MQTT."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import orjson
+
+from pdc.batches.slots import SlotDecoder
+from pdc.connectors.common.outbox import Outbox, Waiting
+from pdc.connectors.mqtt.connection import Closed, Connection, Packet, ask_packet_limit
+from pdc.connectors.mqtt.limit import PacketLimit
+from pdc.events.event import MAX_EVENTS, Event
+from protocol.c37118.config import Streams
+from protocol.c37118.config_frames import pack_config
+from protocol.c37118.frames import FrameType, Stamp
+from protocol.formats.description import describe_config
+from protocol.formats.record import RecordFormat, record
+from protocol.formats.secrets import Login
+from protocol.log import log
+from protocol.transport.address import Address
+from protocol.transport.tasks import first_of
+
+OFFLINE = b'{"online": false, "sources": []}'
+STATUS_INTERVAL = 2.0
+_ONLINE = b'{"online": true, "sources": []}'
+_ROUND_PMUS, _ROUND_SLOTS, _ROUND_EVENTS = 2000, 50, 200  # published in one turn of the loop
+_MAX_UNANSWERED = 20_000  # MQTT has 65,535 numbers for them.
+_LONGEST_HEAD = 1024  # Working out the exact size of every packet would cost too much.
+_REPORT_SHARE = 0.02
+"""Of the bytes sent, while there is a backlog. A fleet's status can outweigh its frames."""
+_ADVICE = "lower ?rate, or choose ?topics=frame or ?topics=c37118"
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+class Topics:
+    """The messages of one layout, under no prefix."""
+
+    def __init__(self, streams: Streams, names: tuple[str, ...]) -> None:
+        self.streams = streams
+        self._names = names
+        self._decoder = SlotDecoder(streams)
+        self._format = RecordFormat(self._decoder.config)
+        # Only the id goes in a topic, so that no station's name can be a wildcard.
+        self._pmu_topics = [f"pmu/{pmu.idcode}" for pmu in self._decoder.config.pmus]
+
+    def configuration(self) -> Iterator[Message]:
+        if "c37118" in self._names:
+            # On the data's own topic, because MQTT keeps order only within one.
+            frames = [frame for stream in self.streams for frame in pack_config(FrameType.CFG3, stream, Stamp(0))]
+            yield Message("c37118", b"".join(frames), True)
+        yield Message("config", orjson.dumps(describe_config(self._decoder.config) | {"topics": self._names}), True)
+
+    def data(self, slots: list[bytes]) -> Iterator[list[Message]]:
+        """The messages of each slot."""
+        pieces = iter(self._format.pieces(self._decoder.decode(slots)) if self._names != ("c37118",) else ())
+        for slot in slots:
+            messages = []
+            for head, pmus in islice(pieces, 1):
+                if "pmu" in self._names:
+                    pairs = zip(self._pmu_topics, pmus, strict=True)
+                    messages += [Message(topic, record(head, pmu)) for topic, pmu in pairs]
+                if "frame" in self._names:
+                    messages.append(Message("frame", record(head, b", ".join(pmus))))
+            if "c37118" in self._names:
+                messages.append(Message("c37118", slot))
+            yield messages
+
+
+class Publisher:
+    """Sends slots, events and reports to a broker. A slot or event is kept until the broker has confirmed it."""
+
+    def __init__(self, address: Address, login: Login, status: Callable[[], Awaitable[dict[str, Any]]]) -> None:
+        assert address.broker
+        self.outbox = Outbox(address.endpoint, address.broker.buffer * 2**20, _ADVICE)
+        self._connection: Connection | None = None
+        self._address, self._login = address, login
+        self._status = status
+        self._name = address.endpoint
+        self._broker = address.broker
+        self._qos = 1 if address.broker.qos is None else address.broker.qos
+        self._limit = PacketLimit()
+        self._sizes: deque[int] = deque()
+        """The largest packet of each post that is on its way."""
+        self._events: deque[Event] = deque(maxlen=MAX_EVENTS)
+        self._events_are_out = False
+        self._reports: dict[str, bytes] = {}
+        self._report_debt = 0.0
+        self._topics: Topics | None = None
+        self._undescribed: set[str] = set()
+        """Topics whose retained configuration was too large. Their data would be misread."""
+        self._described_under = 0.0
+        """The limit when the configuration was sent. Under another, it may fit."""
+        self._closing = False
+
+    @property
+    def will(self) -> Packet:
+        return Packet(f"{self._broker.topic}/status", OFFLINE, self._qos, True)
+
+    async def use(self, connection: Connection) -> None:
+        self._topics, self._events_are_out, self._report_debt = None, False, 0
+        self._sizes.clear()
+        try:
+            await first_of(connection.until_lost(), self._publish(connection), self._publish_status())
+        except Closed:
+            self._limit.hung_up(max(self._sizes, default=0), time.monotonic())
+            raise
+        finally:
+            self._connection = None
+            self.outbox.disconnect(again=self._qos > 0)
+
+    def failed(self, reason: str) -> None:
+        log.warning("%s is down: %s; trying again", self._name, reason)
+
+    async def finish(self) -> None:
+        """A clean disconnection cancels the will, so it is published here."""
+        self._closing = True
+        self._reports.pop("status", None)
+        await self.outbox.drain(2)
+        if self._connection:
+            confirmed = asyncio.Event()
+            self._connection.post([self.will], confirmed.set)
+            with suppress(TimeoutError):
+                await asyncio.wait_for(confirmed.wait(), 1)
+
+    def add_events(self, events: list[Event]) -> None:
+        self._events += events
+        self.outbox.changed.set()
+
+    def set_modes(self, report: dict[str, Any]) -> None:
+        self._retain("modes", report)
+
+    def _retain(self, topic: str, report: dict[str, Any]) -> None:
+        self._reports[topic] = orjson.dumps(report)
+        self.outbox.changed.set()
+
+    async def _publish_status(self) -> None:
+        while True:
+            with suppress(TimeoutError):
+                status = await self._status()
+                if not self._closing:
+                    self._retain("status", {"online": True} | status)
+            await asyncio.sleep(STATUS_INTERVAL)
+
+    async def _publish(self, connection: Connection) -> None:
+        self._limit.stated = await ask_packet_limit(self._address, self._login)
+        log.info("%s: publishing", self._name)
+        self._connection, self.outbox.connected = connection, True
+        while True:
+            self.outbox.changed.clear()
+            self._send_events()
+            self._send_reports()
+            if len(connection.unanswered) < _MAX_UNANSWERED and (slots := self.outbox.take(_round)):
+                self._send_slots(slots)
+                await asyncio.sleep(0)
+            else:
+                await self.outbox.changed.wait()
+
+    def _send_events(self) -> None:
+        def forget() -> None:
+            self._events_are_out = False
+            while self._events and self._events[0].number <= events[-1].number:
+                self._events.popleft()
+
+        if self._events and not self._events_are_out:
+            events, self._events_are_out = list(islice(self._events, _ROUND_EVENTS)), True
+            self._post(self._packets([Message("event", orjson.dumps(event.record())) for event in events]), forget)
+
+    def _send_reports(self) -> None:
+        if self._reports and (self._report_debt <= 0 or self.outbox.delay < 1):
+            reports, self._reports = self._reports, {}
+            self._report_debt = sum(map(len, reports.values()))
+            for topic, payload in reports.items():
+                self._send_retained(Message(topic, payload, True))
+
+    def _send_retained(self, message: Message) -> bool:
+        """If it is too large, the one that the broker has from before must not stand."""
+        packets = self._packets([message])
+        self._post(packets or self._packets([message._replace(payload=_ONLINE if message.topic == "status" else b"")]))
+        return bool(packets)
+
+    def _send_slots(self, slots: list[Waiting]) -> None:
+        limit = self._limit.at(time.monotonic())
+        if self._topics is None or self._topics.streams is not slots[0].streams or limit != self._described_under:
+            self._topics, self._described_under = Topics(slots[0].streams, self._broker.topics), limit
+            self._undescribed = {each.topic for each in self._topics.configuration() if not self._send_retained(each)}
+        for messages in self._topics.data([slot.frames for slot in slots]):
+            readable = [message for message in messages if message.topic not in self._undescribed]
+            self.outbox.refused += len(messages) - len(readable)
+            if packets := self._packets(readable):
+                packets[-1] = packets[-1]._replace(qos=self._qos)  # The answer to it confirms the slot.
+            self._report_debt -= _REPORT_SHARE * sum([len(packet.payload) for packet in packets])
+            self._post(packets, partial(self.outbox.confirm, whole=len(packets) == len(messages)))
+
+    def _packets(self, messages: list[Message]) -> list[Packet]:
+        """Those that are too large are left out, and counted."""
+        prefix, limit, packets = self._broker.topic, self._limit.at(time.monotonic()), []
+        for topic, payload, retain in messages:
+            qos = (self._broker.qos or 0) if topic.startswith("pmu/") else self._qos
+            packet = Packet(f"{prefix}/{topic}", payload, qos, retain)
+            if len(payload) + _LONGEST_HEAD > limit and (size := packet._replace(qos=self._qos).size) > limit:
+                self.outbox.refused += 1
+                log.warning(
+                    "%s is not published: %s; raise the limit, or choose other ?topics or fewer PMUs",
+                    f"{self._name}/{'pmu/ID' if topic.startswith('pmu/') else topic}",
+                    self._limit.explain(size),
+                )
+            else:
+                packets.append(packet)
+        return packets
+
+    def _post(self, packets: list[Packet], on_confirmed: Callable[[], None] = lambda: None) -> None:
+        def confirmed() -> None:
+            self._limit.taken(self._sizes.popleft())
+            on_confirmed()
+            self.outbox.changed.set()
+
+        assert self._connection
+        self._sizes.append(max(packets, key=lambda packet: len(packet.payload)).size if packets else 0)
+        self._connection.post(packets, confirmed)
+
+
+def _round(slot: Waiting) -> int:
+    return min(_ROUND_PMUS // sum(len(stream.pmus) for stream in slot.streams), _ROUND_SLOTS)

@@ -1,0 +1,121 @@
+"""Read a PDC's MQTT topics as batches."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import orjson
+
+from pdc.batches.slots import SlotDecoder
+from pdc.connectors.mqtt.connection import Connection, stay_connected
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.c37118.faults import Faults
+from protocol.c37118.receiver import ConfigFrame, Receiver
+from protocol.errors import FrameError
+from protocol.formats.description import names_in, read_config, read_record
+from protocol.formats.secrets import read_login
+from protocol.log import log
+from protocol.transport.address import Address
+
+_PREFERRED = {"c37118": "c37118", "frame": "frame", "pmu": "pmu/+"}
+_MAX_TOPICS = 65536
+
+
+class Messages:
+    """Payloads in, batches out. The second of each result tells streams apart. No I/O."""
+
+    def __init__(self) -> None:
+        self.offered: list[str] = []
+        self._described: StreamConfig | None = None
+        self._names: Sequence[object] = ()
+        self._configs: dict[str, tuple[Sequence[object], StreamConfig]] = {}
+        self._decoder: SlotDecoder | None = None
+
+    def read(self, topic: str, payload: bytes) -> tuple[Batch, int] | None:
+        if topic == "c37118":
+            return self._compact(payload)
+        try:
+            described = orjson.loads(payload)
+        except ValueError:
+            raise FrameError("it is not JSON") from None
+        if topic == "config":
+            self._described, self._names, self._configs = read_config(described), names_in(described), {}
+            self.offered = [topic for name, topic in _PREFERRED.items() if name in str(described.get("topics"))]
+            return None
+        config = self._config(topic, described)
+        return read_record(described, config), config.pmus[0].idcode if topic != "frame" and config.pmus else 0
+
+    def _config(self, topic: str, record: dict[str, Any]) -> StreamConfig:
+        """A record names its own channels, so it cannot be misread. The retained configuration adds the rest."""
+        names = names_in(record)
+        if topic not in self._configs or self._configs[topic][0] != names:
+            config = read_config(record)
+            if self._described:
+                known = dict(zip(map(repr, self._names), self._described.pmus, strict=True))
+                pmus = tuple(known.get(repr(name), pmu) for name, pmu in zip(names, config.pmus, strict=True))
+                config = replace(config, rate=self._described.rate, pmus=pmus)
+            if len(self._configs) >= _MAX_TOPICS:
+                self._configs.clear()
+            self._configs[topic] = names, config
+        return self._configs[topic][1]
+
+    def _compact(self, payload: bytes) -> tuple[Batch, int] | None:
+        if payload[1:2] > b"\x0f":
+            events = Receiver(Faults()).feed(payload, last=True)
+            streams = [event.config for event in events if isinstance(event, ConfigFrame)]
+            self._decoder = SlotDecoder(streams) if streams else None
+        if self._decoder is None:
+            raise FrameError("no readable configuration came before it")
+        return None if payload[1:2] > b"\x0f" else (self._decoder.decode([payload]), 0)
+
+
+class MqttReader:
+    """The address is a prefix, or one of its data topics."""
+
+    def __init__(
+        self, address: Address, on_batch: Callable[[Batch, int], None], on_failure: Callable[[str], None]
+    ) -> None:
+        assert address.broker
+        named = re.fullmatch(r"(.+)/(frame|c37118|pmu/[0-9]+)", address.broker.topic)
+        self._prefix, self._topic = (named[1], named[2]) if named else (address.broker.topic, "")
+        self._address = address
+        self._login = read_login(address.broker.credentials, "MQTT")
+        self._on_batch = on_batch
+        self._on_failure = on_failure
+        self.reason = ""
+        """Why there is no data, if there is none."""
+
+    async def run(self) -> None:
+        await stay_connected(self._address, self._login, self._use, self._failed)
+
+    def _failed(self, reason: str) -> None:
+        self.reason = reason
+        self._on_failure(reason)
+
+    async def _use(self, connection: Connection) -> None:
+        prefix, messages, topic = self._prefix, Messages(), self._topic or "frame"
+        self.reason = f"nothing is published under {prefix}/; check the prefix, and that this login may read it"
+
+        def read(path: str, payload: bytes) -> None:
+            nonlocal topic
+            name = path[len(prefix) + 1 :]
+            if name == "status":
+                if re.match(rb'\{"online": ?false', payload):
+                    self.reason = "its PDC is offline"
+                    log.warning("%s: %s", self._address, self.reason)
+            elif payload and (name == "config" or name == topic or (topic == "pmu/+" and name.startswith("pmu/"))):
+                try:
+                    if result := messages.read(name, payload):
+                        self._on_batch(*result)
+                except FrameError as error:
+                    log.warning("%s: a message on %s is skipped: %s", self._address, path, error)
+                if not self._topic and messages.offered and topic != messages.offered[0]:
+                    connection.unsubscribe(f"{prefix}/{topic}")
+                    topic = messages.offered[0]
+                    connection.subscribe(f"{prefix}/{topic}")
+
+        connection.on_message = read
+        connection.subscribe(*(f"{prefix}/{name}" for name in ("config", "status", topic)))
+        await connection.until_lost()

@@ -1,0 +1,1 @@
+"""Events: what an operator should know of, and the log that numbers them."""

@@ -1,1 +1,0 @@
-"""What is watched for in the aligned frames, and their recent history. No I/O."""
