@@ -4,13 +4,13 @@ import asyncio
 import os
 import signal
 import socket
-import subprocess
 import sys
 from contextlib import AsyncExitStack
 
 from pmu.fleet import Worker, next_second, running
 from pmu.settings import Fleet
 from protocol.command import runner
+from protocol.command.child import Process, child, first_exit, sockets_from_parent
 from protocol.errors import InputError, PhasornetError
 from protocol.log import log
 from protocol.transport import sockets
@@ -25,37 +25,38 @@ async def run_fleet(fleet: Fleet, duration: float | None) -> None:
             signal.SIGHUP, log.warning, "SIGHUP is ignored: the fleet reads its settings only when it starts"
         )
     if identity:
-        await _follow(fleet, *map(int, identity.split()))
+        await _follow(fleet, int(identity))
     elif fleet.workers == 1:
         await runner.keep_running(running(fleet), duration)
     else:
         await _lead(fleet, duration)
 
 
-async def _follow(fleet: Fleet, number: int, *pipes: int) -> None:
+async def _follow(fleet: Fleet, number: int) -> None:
     """Listen only once every worker is ready: the first to do so would get all of a waiting PDC's connections."""
-    ready, go = pipes
-    os.close(ready)
-    if epoch := await asyncio.to_thread(os.read, go, 8):
+    _, ready, go = sockets_from_parent()
+    ready.close()
+    if epoch := await asyncio.to_thread(go.recv, 8):
         await runner.keep_running(running(fleet, Worker(number, fleet.workers, int.from_bytes(epoch))), None)
 
 
 async def _lead(fleet: Fleet, duration: float | None) -> None:
     _check_ports(fleet)
-    (all_ready, ready), (go, tell) = os.pipe(), os.pipe()
+    (all_ready, ready), (go, tell) = socket.socketpair(), socket.socketpair()
     async with AsyncExitStack() as stack:
-        children: list[subprocess.Popen[bytes]] = []
+        children: list[Process] = []
         for number in range(1, fleet.workers):
-            child = runner.child(["pmu", *sys.argv[1:]], {_WORKER: f"{number} {ready} {go}"}, (ready, go))
-            children.append(await stack.enter_async_context(child))
-        stack.callback(os.close, tell)
-        os.close(ready)
-        await asyncio.to_thread(os.read, all_ready, 1)  # It ends when every child has closed its end.
+            follower = child(["pmu", *sys.argv[1:]], environment={_WORKER: str(number)}, sockets=(ready, go))
+            children.append(await stack.enter_async_context(follower))
+        for sock in (all_ready, go, tell):
+            stack.enter_context(sock)
+        ready.close()
+        await asyncio.to_thread(all_ready.recv, 1)  # It ends when every child has closed its end.
         epoch = next_second()
-        os.write(tell, epoch.to_bytes(8) * len(children))
+        tell.sendall(epoch.to_bytes(8) * len(children))
 
         async def watch() -> None:
-            ended = await runner.first_exit(children)
+            ended = await first_exit(children)
             if ended.returncode:  # A service manager signals every worker, and each ends cleanly.
                 raise PhasornetError(f"a worker ended with status {ended.returncode}, so the fleet stops")
 

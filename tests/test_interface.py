@@ -18,6 +18,7 @@ import pytest
 from pydantic import BaseModel
 from typer.main import get_command
 
+from pdc.connectors.table import CONNECTORS
 from pdc.settings import Concentration
 from pmu import estimators, settings, sources
 from protocol.transport import address
@@ -101,10 +102,10 @@ def settings_files():
 
 
 def addresses():
-    roles = {
-        "source": address._SOURCES | address._BROKER_SOURCES,
-        "output": address._OUTPUTS | address._BROKER_OUTPUTS,
-    }
+    roles = {"source": dict(address._SOURCES), "output": dict(address._OUTPUTS)}
+    for connector in CONNECTORS:
+        for role, schemes in (("source", connector.sources), ("output", connector.outputs)):
+            roles[role] |= {name: scheme.options.model_fields for name, scheme in schemes.items()}
     return {f"{role} {scheme}://": sorted(options) for role in roles for scheme, options in roles[role].items()}
 
 

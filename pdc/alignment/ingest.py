@@ -20,6 +20,7 @@ from pdc.alignment.tables import (
     cell_of,
     frame_at,
 )
+from pdc.devices.diagnosis import FREQUENCY_RANGE
 from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR
 from protocol.c37118.decoder import ABSENT_INTEGER, is_data_frame
 from protocol.c37118.slots import SECOND
@@ -28,8 +29,6 @@ from protocol.c37118.wire import copy_bytes, load_f32, load_i16, load_u8, load_u
 from protocol.kernels import Bytes, Integers, Table, inline, kernel
 
 LEAP_FLAGS = LEAP_PENDING | LEAP_OCCURRED
-FREQUENCY_RANGE = 0.1
-"""Per unit, either side of nominal. No grid runs beyond it."""
 _GRID_TOLERANCE = 1_000  # nanoseconds, beyond the rounding of TIME_BASE
 _ARRIVAL_JITTER = SECOND // 20
 

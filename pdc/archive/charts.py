@@ -12,7 +12,7 @@ from pdc.archive.reader import Archive
 from pdc.archive.summaries import COUNT, HIGH, LOW, MEAN
 from pdc.batches.shapes import PerConfig
 from pdc.charts.buckets import Buckets
-from pdc.charts.request import Question
+from pdc.charts.request import ChartRequest
 from pdc.charts.signals import Signals, wrapped
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.errors import InputError
@@ -22,9 +22,9 @@ MAX_PIECES = 200
 """A query reads at most so much frame by frame. Past it, angles are sampled from the summaries."""
 
 
-def fill(archive: Archive, question: Question, live: Signals, buckets: Buckets) -> bool:
+def fill(archive: Archive, chart: ChartRequest, live: Signals, buckets: Buckets) -> bool:
     """Returns whether the result is only sampled."""
-    names = question.wanted
+    names = chart.wanted
     ids = Counter(pmu.idcode for pmu in live.pmus.values())
     # A PMU is known by its id, whatever it was called. Where two share an id, only the name can tell them apart.
     keys = {(pmu.idcode, pmu.station if ids[pmu.idcode] > 1 else None): key for key, pmu in live.pmus.items()}
@@ -44,21 +44,21 @@ def fill(archive: Archive, question: Question, live: Signals, buckets: Buckets) 
 
     signals = PerConfig(lambda config: Signals(config, list(map(key_of, config.pmus))))
     parts = archive.parts(shape)
-    is_coarse = round(question.step) % summaries.STEP == 0 and question.start % summaries.STEP == 0
-    is_angle, samples = question.is_angle, None
+    is_coarse = round(chart.step) % summaries.STEP == 0 and chart.start % summaries.STEP == 0
+    is_angle, samples = chart.is_angle, None
     if is_coarse and not (is_angle and _is_light(parts)):
-        samples = np.full((question.count, len(names)), np.nan) if is_angle else None
+        samples = np.full((chart.count, len(names)), np.nan) if is_angle else None
         parts = [
-            part for part in parts if not _summarised(part, signals(part.config), question, archive, buckets, samples)
+            part for part in parts if not _summarised(part, signals(part.config), chart, archive, buckets, samples)
         ]
     if not _is_light(parts):
         raise InputError("that span is too long for that step: give a start and a step that are multiples of 2 s")
     for batch in archive.batches(parts):
         own = signals(batch.config)
-        buckets.add(batch.time, question.values(own, own.table(batch)))
+        buckets.add(batch.time, chart.values(own, own.table(batch)))
     if samples is not None:
-        angles = wrapped(samples[:, :-1] - samples[:, -1:]) if question.reference else samples
-        buckets.add(question.start + np.arange(question.count) * round(question.step), angles)
+        angles = wrapped(samples[:, :-1] - samples[:, -1:]) if chart.reference else samples
+        buckets.add(chart.start + np.arange(chart.count) * round(chart.step), angles)
     return samples is not None
 
 
@@ -67,9 +67,9 @@ def _is_light(parts: list[Part]) -> bool:
 
 
 def _summarised(
-    part: Part, signals: Signals, question: Question, archive: Archive, buckets: Buckets, samples: np.ndarray | None
+    part: Part, signals: Signals, chart: ChartRequest, archive: Archive, buckets: Buckets, samples: np.ndarray | None
 ) -> bool:
-    columns = signals.find(question.wanted)
+    columns = signals.find(chart.wanted)
     # The columns of `Signals` are the series, by quantity.
     rows = part.rows[np.concatenate(series_of(part.config).rows)[columns]]
     if (figures := part.piece.summary(rows)) is None:
@@ -80,6 +80,6 @@ def _summarised(
     if samples is None:
         buckets.add_summaries(time[inside], figures[LOW], figures[MEAN], figures[HIGH], figures[COUNT])
     else:
-        places, rest = np.divmod(time[inside] - question.start, round(buckets.step))
+        places, rest = np.divmod(time[inside] - chart.start, round(buckets.step))
         samples[places[rest == 0]] = np.fmin(samples[places[rest == 0]], np.degrees(figures[MEAN][rest == 0]))
     return True

@@ -61,25 +61,14 @@ class Folder:
         return marker
 
     def lock(self) -> BinaryIO:
-        """Make the archive if need be, and keep other writers out for as long as the result is open."""
-        import fcntl
-
+        """Make the archive if need be, and keep other PDCs out for as long as the result is open."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             if not self.is_archive(self.path) and any(
                 p.name[0] not in "._" and p.name != "lost+found" for p in self.path.iterdir()
             ):
                 raise InputError(f"{self.path} has other files in it; give an empty folder, or an archive")
-            file, deadline = (self.path / "_lock").open("ab"), time.monotonic() + _LOCK_PATIENCE
-            while True:
-                try:
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        file.close()
-                        raise InputError(f"another PDC is writing to {self.path}; each needs its own folder") from None
-                    time.sleep(0.05)
+            file = self._take("_lock")
             self.journals.mkdir(exist_ok=True)
             self.staging.mkdir(exist_ok=True)
             # An older archive's files stay as they are. Its marker rises, so that an older release keeps out.
@@ -89,6 +78,27 @@ class Folder:
         except OSError as error:
             raise InputError(f"cannot write an archive in {self.path}: {describe(error)}") from None
         return file
+
+    def lock_for_writing(self) -> BinaryIO:
+        """For the process that writes, which may outlive the one that has ``lock`` by a moment."""
+        try:
+            return self._take("_writing")
+        except OSError as error:
+            raise InputError(f"cannot write an archive in {self.path}: {describe(error)}") from None
+
+    def _take(self, name: str) -> BinaryIO:
+        import fcntl
+
+        file, deadline = (self.path / name).open("ab"), time.monotonic() + _LOCK_PATIENCE
+        while True:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return file
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    file.close()
+                    raise InputError(f"another PDC is writing to {self.path}; each needs its own folder") from None
+                time.sleep(0.05)
 
     def read_note(self, name: str) -> dict[str, Any]:
         try:

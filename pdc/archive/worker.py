@@ -1,55 +1,62 @@
-"""The archive as a worker. It records the concentrator's feeds, and reads NATS sources for itself.
+"""The archive as a part of a worker. It records the concentrator's feeds, and reads some sources for itself.
 
-Live outputs have no use for a backlog, so a NATS source does not come through the aligner. The archive
-has its own durable consumer, and acknowledges a frame only when it is on the disk.
+Live outputs have no use for a backlog, so a source that keeps one does not come through the aligner. Its connector
+gives the frames straight to the recorder, and acknowledges each only when it is on the disk.
 """
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from pdc.archive.folder import Folder, Retention
-from pdc.archive.journal import Entry
-from pdc.archive.recorder import Recorder
-from pdc.workers.host import Parent
-from pdc.workers.pipe import Slot
-from protocol.c37118.config import Streams, frame_spans
+from pdc.workers.host import Host, Slots
+from protocol.c37118.config import frame_spans
 from protocol.transport.address import Address
 from protocol.transport.tasks import background
 
+if TYPE_CHECKING:
+    from pdc.archive.recorder import Recorder
+
+Follower = tuple[Callable[[Sequence[Address], "Recorder", str], Coroutine[Any, Any, None]], Sequence[Address]]
+"""A connector's ``record``, and the sources to call it with."""
+
 
 @asynccontextmanager
-async def running(parent: Parent, path: Path, retention: Retention, sources: list[Address]) -> AsyncIterator[None]:
+async def running(path: Path, retention: Retention, followers: Sequence[Follower], host: Host) -> AsyncIterator[None]:
+    from pdc.archive.recorder import Recorder  # The concentrator imports this module too, and has no use for pyarrow.
+
     folder = Folder(path)
-    recorder = Recorder(folder, retention, parent.post)
+    with folder.lock_for_writing():
+        recorder = Recorder(folder, retention, host.post)
+        host.on_slots.append(partial(_record, recorder))
+        host.figures = recorder.figures
+        try:
+            async with AsyncExitStack() as stack:
+                following = (record(sources, recorder, folder.check()["id"]) for record, sources in followers)
+                for work in (recorder.keep_syncing(), recorder.keep_tidy(), *following):
+                    await stack.enter_async_context(background(work))
+                yield
+        finally:
+            # A signal, or the death of the concentrator, calls for haste. The next start compacts what is left.
+            task = asyncio.current_task()
+            await recorder.close(compact=not (task and task.cancelling()))
 
-    def record(feed: str, streams: Streams, slots: list[Slot]) -> None:
-        recorder.stations.hear(feed, streams, time.monotonic())
-        pmus = (slice(*ends) for ends in pairwise(accumulate((len(stream.pmus) for stream in streams), initial=0)))
-        spans = list(zip(streams, frame_spans(streams), pmus, strict=True))
-        recorder.add(
-            [
-                Entry("", stream, memoryview(slot.frames)[span], slot.qualities[own])
-                for slot in slots
-                for stream, span, own in spans
-            ],
-            len(streams),
-        )
 
-    parent.on_whole_slots = record
-    try:
-        async with AsyncExitStack() as stack:
-            for work in (recorder.keep_syncing(), recorder.keep_tidy(), parent.keep_telling(recorder.figures)):
-                await stack.enter_async_context(background(work))
-            if sources:
-                from pdc.connectors.nats.backlog import follow
+def _record(recorder: "Recorder", slots: Slots) -> None:
+    from pdc.archive.journal import Entry
 
-                await stack.enter_async_context(background(follow(sources, recorder, folder.check()["id"])))
-            yield
-    finally:
-        # A signal, or the death of the concentrator, calls for haste. The next start compacts what is left.
-        task = asyncio.current_task()
-        await recorder.close(compact=not (task and task.cancelling()))
+    streams = slots.streams
+    recorder.stations.hear(slots.feed, streams, time.monotonic())
+    pmus = (slice(*ends) for ends in pairwise(accumulate((len(stream.pmus) for stream in streams), initial=0)))
+    spans = list(zip(streams, frame_spans(streams), pmus, strict=True))
+    entries = [
+        Entry("", stream, memoryview(frames)[span], qualities[own])
+        for frames, qualities in zip(slots.frames, slots.qualities, strict=True)
+        for stream, span, own in spans
+    ]
+    recorder.add(entries, len(streams))

@@ -11,7 +11,9 @@ from protocol.kernels import Doubles, Integers, Singles
 
 
 @dataclass
-class Question:
+class ChartRequest:
+    """Signals over a row of buckets: ``count`` of them from ``start``, each ``step`` nanoseconds wide."""
+
     names: list[Signal]
     scales: Doubles
     """What each is divided by."""

@@ -33,12 +33,11 @@ def replay(
     from pdc.archive.reader import Archive
     from pdc.archive.replay import Replay
     from pdc.batches.choice import Choice
-    from pdc.core.warmup import warm_encoder
-    from pdc.settings import DEFAULT_ADDRESS
+    from pdc.batches.warmup import warm_encoder
     from protocol.formats.times import parse_span
-    from protocol.transport.address import parse_output
+    from protocol.transport.address import DEFAULT_OUTPUT, parse_output
 
-    addresses = [parse_output(url) for url in serve or [DEFAULT_ADDRESS]]
+    addresses = [parse_output(url) for url in serve or [DEFAULT_OUTPUT]]
     idcode = next((address.ids[0] for address in addresses if address.ids), 1)
     with Archive(archive, *parse_span(start, end)) as opened:
         player = Replay(opened, opened.choose(Choice(pmu, channel)), idcode, loop=loop, restamp=restamp)

@@ -26,13 +26,13 @@ def subscribe(
 
     runner.exit_on_signal()
     from pdc.batches.choice import Choice
+    from pdc.batches.warmup import warm_decoder
     from pdc.client.subscriber import parse_sources
-    from pdc.core.warmup import warm_decoder
     from pdc.printing.follow import follow
     from pdc.printing.writers import open_writer
-    from pdc.settings import DEFAULT_ADDRESS
+    from protocol.transport.address import DEFAULT_OUTPUT
 
-    addresses, choice = parse_sources(urls or DEFAULT_ADDRESS), Choice(pmu, channel)
+    addresses, choice = parse_sources(urls or DEFAULT_OUTPUT), Choice(pmu, channel)
     runner.raise_file_limit(sum(len(address.ids) for address in addresses))
     with runner.compiling():
         warm_decoder()

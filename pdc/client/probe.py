@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from pdc.batches.warmup import warm_decoder
 from pdc.client.frame import Catalogue, Frame
-from pdc.core.status import percentiles
-from pdc.core.warmup import warm_decoder
+from pdc.devices.delays import percentiles
 from pdc.devices.diagnosis import implausible_values
 from protocol.c37118 import config as c37
 from protocol.c37118.config import StreamConfig

@@ -3,16 +3,16 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from pathlib import Path
 
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner, Key
 from pdc.batches.shapes import PerConfig, Reshaper
-from pdc.connectors.sources import client_for
+from pdc.connectors.common.inlet import Inlet, LinkInlet
+from pdc.connectors.table import connector_of, parse_source
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.frames import FrameType
@@ -21,16 +21,17 @@ from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError, NetworkError, PhasornetError
 from protocol.log import log
 from protocol.text import plural
-from protocol.transport.address import BROKER_PORTS, Address, parse_source
+from protocol.transport.address import Address
+from protocol.transport.client import Client
 from protocol.transport.link import Link, Sink
-from protocol.transport.tasks import background
+from protocol.transport.listener import Listener
 
 _LONGEST_GAP = 86400 * SECOND  # Beyond it a clock has jumped, and nothing was lost.
 _TIME_TO_ANSWER = 1.0  # seconds, beyond one reporting period, before a silence says anything about a device
 
 
 def parse_sources(urls: str | Sequence[str]) -> list[Address]:
-    addresses = [parse_source(url, Path(), BROKER_PORTS) for url in ([urls] if isinstance(urls, str) else urls)]
+    addresses = [parse_source(url) for url in ([urls] if isinstance(urls, str) else urls)]
     if not addresses or len(set(map(str, addresses))) < len(addresses):
         raise InputError("give one or more addresses, each once")
     return addresses
@@ -46,7 +47,20 @@ class _Progress:
     holes: int = 0
 
 
+class _Inlet(LinkInlet):
+    """A subscriber wants batches, so it takes those of a connector as they are."""
+
+    def __init__(self, listener: Listener, sink: Sink, on_batch: Callable[[Batch, int], None]) -> None:
+        super().__init__(listener, sink, live=False)
+        self._on_batch = on_batch
+
+    def batch(self, batch: Batch, part: int = 0) -> None:
+        self._on_batch(batch, part)
+
+
 class Subscriber(Sink):
+    """Decodes what comes from some addresses, joins it if asked to, and passes each batch to ``on_batch``."""
+
     def __init__(
         self,
         addresses: Sequence[Address],
@@ -69,11 +83,11 @@ class Subscriber(Sink):
         self._is_open = is_open = any(address.is_open and not address.ids for address in addresses)
         self._joiner: Joiner | None = None
         if join and (is_open or self.expected > 1):
-            backlog = any(address.broker and address.broker.durable for address in addresses)
+            backlog = any(connector_of(each).starts_in_the_past(each) for each in addresses if not each.is_c37118)
             self._joiner = Joiner(None if is_open else self.expected, backlog=backlog)
         self._has_room = has_room
         self._streams: dict[Key, _Progress] = {}
-        self._reasons: list[Callable[[], str]] = []
+        self._inlets: list[Inlet] = []
         self._reason = self._unmatched = ""
         self._has_choice = self._changed = False
         self._started = time.monotonic()
@@ -88,16 +102,11 @@ class Subscriber(Sink):
     async def run(self, timeout: float | None) -> None:
         """Receive until cancelled. Raises if no stream has answered in ``timeout`` seconds, or a callback fails."""
         self._failure, self._started = asyncio.get_running_loop().create_future(), time.monotonic()
-        async with client_for(self, live=False) as client, AsyncExitStack() as stack:
-            for address, (number, _) in self._places.items():
-                if address.scheme.startswith("mqtt"):
-                    from pdc.connectors.mqtt.reader import MqttReader
-
-                    reader = MqttReader(address, partial(self._from_mqtt, number), partial(self.failed, address))
-                    self._reasons.append(partial(getattr, reader, "reason"))
-                    await stack.enter_async_context(background(reader.run(), self._fail))
-                else:
-                    await client.add(address)
+        async with Client(self, self._read) as client:
+            for address in self._places:
+                if not address.is_c37118:
+                    connector_of(address).check(address)
+                await client.add(address)
             listens = any(address.listens for address in self._addresses)
             await asyncio.wait([self._failure], timeout=None if listens else timeout)
             if not self._has_choice and not self._failure.done():
@@ -108,7 +117,7 @@ class Subscriber(Sink):
     def no_data(self) -> PhasornetError:
         if self._streams and not self._has_choice:
             return InputError(f"{self.name}: {self._choice.unmatched(p.config for p in self._streams.values())}")
-        reason = next(filter(None, (reason() for reason in self._reasons)), self._reason)
+        reason = next(filter(None, (inlet.reason for inlet in self._inlets)), self._reason)
         return NetworkError(f"no data from {self.name}: {reason or 'nothing has arrived'}")
 
     def _diagnosis(self, link: Link) -> str:
@@ -169,7 +178,13 @@ class Subscriber(Sink):
         if not self._failure.done():
             self._failure.set_exception(error)
 
-    def _from_mqtt(self, number: int, batch: Batch, place: int) -> None:
+    async def _read(self, listener: Listener, sink: Sink) -> None:
+        address = listener.address
+        self._inlets.append(inlet := _Inlet(listener, sink, partial(self._take_batch, self._places[address][0])))
+        with self._guard():
+            await connector_of(address).read(address, inlet)
+
+    def _take_batch(self, number: int, batch: Batch, place: int) -> None:
         with self._guard():
             self._progress((number, place), batch.config)
             self._receive((number, place), f"{self._addresses[number]}{f'/pmu/{place}' * bool(place)}", batch)

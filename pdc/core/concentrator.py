@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import Self
@@ -13,19 +13,21 @@ from pdc.alignment.gather import FILTER_REACH
 from pdc.alignment.store import Store
 from pdc.alignment.tables import LOSSES
 from pdc.alignment.timekeeper import Timekeeper
-from pdc.connectors.sources import client_for
 from pdc.core.advice import Watch
+from pdc.core.settings import CoreSettings
 from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster
+from pdc.inputs.settings import InputSettings
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from pdc.outputs.forwarded import ForwardedOutput
 from pdc.outputs.ports import Ports
-from pdc.settings import Concentration, Input, Output
+from pdc.outputs.settings import OutputSettings
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, PhasornetError
 from protocol.log import log
 from protocol.transport.address import Address
+from protocol.transport.client import Client, Reader
 from protocol.transport.tasks import call_after
 
 STALL = SECOND // 5
@@ -43,7 +45,8 @@ AnyOutput = AlignedOutput | ForwardedOutput
 class Concentrator:
     """Joins the inputs, the store and the outputs, and keeps the timer that ends their waits."""
 
-    def __init__(self, settings: Concentration) -> None:
+    def __init__(self, settings: CoreSettings, read: Reader | None = None) -> None:
+        """``read`` is needed for sources that are not C37.118."""
         self.settings = settings
         self.started = time.monotonic_ns()
         self.stalls = 0
@@ -64,9 +67,9 @@ class Concentrator:
             on_change=self._note_change,
             on_tick=self._tick,
         )
-        self._client = client_for(self.roster, live=True)
+        self._client = Client(self.roster, read)
         self.watch = Watch(self.store)
-        self._inputs: list[Input] = []
+        self._inputs: Sequence[InputSettings] = []
         self.aligned: list[AlignedOutput] = []
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = self._read_until = self._reviewed = self._suspect = self._released = 0
@@ -87,14 +90,10 @@ class Concentrator:
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
 
-    async def reload(self, settings: Concentration) -> None:
+    async def reload(self, settings: CoreSettings) -> None:
         """Change to new settings. Inputs and outputs whose settings are the same run on; on an error, all do."""
         old = self.settings
-        for key in ("http", "clock_tolerance", "archive", "archive_max_age", "archive_max_size"):
-            if getattr(settings, key) != getattr(old, key):
-                raise InputError(f"a change of {key} needs a restart")
-        if old.archive and settings.subjects != old.subjects:
-            raise InputError("with an archive, a change of the NATS sources needs a restart")
+        settings.check_change(old)
         if _span(settings) > self.store.span + SILENCE / SECOND:
             raise InputError("so much longer a wait or filter needs a restart")
         try:
@@ -103,7 +102,7 @@ class Concentrator:
             await self._apply(old)
             raise
 
-    async def _apply(self, settings: Concentration) -> None:
+    async def _apply(self, settings: CoreSettings) -> None:
         """Open what is new before closing what is old, so that a failure has cost the old nothing."""
         running = {(tuple(output.settings.url), output.settings.forward): output for output in self.outputs}
         outputs = []
@@ -162,7 +161,7 @@ class Concentrator:
                 self._keep_counts(output)
         self.aligned = [output for output in self._running if isinstance(output, AlignedOutput)]
 
-    def _new_output(self, settings: Output) -> AnyOutput:
+    def _new_output(self, settings: OutputSettings) -> AnyOutput:
         if settings.forward:
             return ForwardedOutput(settings, self.store, self.ports.refresh)
         return AlignedOutput(settings, self.store, self.timekeeper, self.ports.refresh)
@@ -285,11 +284,11 @@ class Concentrator:
                 output.restart(now)
 
 
-def _addresses(inputs: list[Input]) -> dict[Address, Input]:
+def _addresses(inputs: Sequence[InputSettings]) -> dict[Address, InputSettings]:
     return {address: entry for entry in inputs for address in (entry.url, *entry.backup)}
 
 
-def _span(settings: Concentration) -> float:
+def _span(settings: CoreSettings) -> float:
     """The seconds from the newest stamp that can be accepted back to the oldest that an output may still read."""
     waits = [
         o.wait + (2 * FILTER_REACH / max(o.rate or 1, 1) if o.downsample == "filter" else 0) for o in settings.output

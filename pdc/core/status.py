@@ -9,13 +9,13 @@ import numpy as np
 
 from pdc.alignment.tables import COUNTERS, DELAY_HISTORY, LOSSES
 from pdc.core.concentrator import AnyOutput, Concentrator
+from pdc.devices.delays import percentiles
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from protocol.c37118.faults import Fault
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Singles
 
-PERCENTILES = {"min": 0, "p50": 50, "p95": 95, "p99": 99, "max": 100}
 _LATEST = 16  # frames over which the clock offset is taken
 _WAIT_MARGIN = 0.02
 
@@ -78,15 +78,6 @@ def _source(source: Source, states: list[str]) -> dict[str, Any]:
         "reason": source.clock_fault if state == "bad_clock" else source.reason or None,
         "reconnections": max(source.connections - 1, 0),
         "faults": dict(source.faults.counts),
-    }
-
-
-def percentiles(delays: np.ndarray) -> dict[str, float] | None:
-    if not len(delays):
-        return None
-    ordered = np.sort(delays)
-    return {
-        name: round(float(ordered[max(math.ceil(len(ordered) * p / 100) - 1, 0)]), 6) for name, p in PERCENTILES.items()
     }
 
 

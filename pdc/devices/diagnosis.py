@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from pdc.alignment.ingest import FREQUENCY_RANGE
 from protocol.c37118.config import FLOAT_FREQUENCY
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
+
+FREQUENCY_RANGE = 0.1
+"""Per unit, either side of nominal. No grid runs beyond it."""
 
 
 def implausible_values(batch: Batch, *, deviation: bool = False) -> list[str]:

@@ -1,16 +1,10 @@
 """An event: something that an operator should know of, beginning or ending."""
 
-from collections import deque
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from protocol.formats.cells import iso_times
-
-MAX_EVENTS = 10_000
-"""The latest are kept, for ``/api/events`` and for a broker that is away."""
-MAX_ACTIVE = 100_000
 
 
 class Event(NamedTuple):
@@ -60,38 +54,6 @@ class Event(NamedTuple):
             "limit": self.limit,
             "message": self.message,
         }
-
-
-class EventLog:
-    """The latest events, and those that have begun and not ended. The concentrator's log alone numbers them."""
-
-    def __init__(self, history: Iterable[Event] = ()) -> None:
-        self.latest: deque[Event] = deque(maxlen=MAX_EVENTS)
-        self.active: dict[tuple[str, str], Event] = {}
-        self.follow(history)
-
-    def post(self, events: Iterable[Event], owner: str = "") -> list[Event]:
-        """Number new events, and return them so."""
-        first = self.latest[-1].number + 1 if self.latest else 1
-        numbered = [event._replace(number=number, owner=owner) for number, event in enumerate(events, first)]
-        self.follow(numbered)
-        return numbered
-
-    def follow(self, events: Iterable[Event]) -> None:
-        """Take in events that have their numbers, as a worker's copy of the log does."""
-        for event in events:
-            self.latest.append(event)
-            self.active.pop(event.condition, None)
-            if event.active and len(self.active) < MAX_ACTIVE:
-                self.active[event.condition] = event
-
-    def history(self) -> list[Event]:
-        """What makes a log like this one: the active events that are older than the latest, and then those."""
-        oldest = self.latest[0].number if self.latest else 0
-        return [*(event for event in self.active.values() if event.number < oldest), *self.latest]
-
-    def raised_by(self, owner: str) -> list[Event]:
-        return [event for event in self.active.values() if event.owner == owner]
 
 
 def name_of(idcode: int, station: str) -> str:

@@ -19,8 +19,8 @@ from pdc.alignment.tables import CLOSED
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.inputs.inbox import Inbox
 from pdc.inputs.newcomers import Newcomers
+from pdc.inputs.settings import MAX_SOURCES, InputSettings
 from pdc.inputs.source import Source
-from pdc.settings import MAX_SOURCES, Input
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.faults import Faults
 from protocol.c37118.frames import FrameType, unpack
@@ -82,7 +82,7 @@ class Roster(Sink):
         self._before_change = before_change
         self._on_change = on_change
         self._on_tick = on_tick
-        self._inputs: dict[Address, Input] = {}  # by each of an input's addresses
+        self._inputs: dict[Address, InputSettings] = {}  # by each of an input's addresses
         self._sources: dict[Address, dict[int, Source]] = {}  # by the input's first address, in order
         self._ordered: list[Source] | None = None
         self._count = self._last_tick = 0
@@ -110,7 +110,7 @@ class Roster(Sink):
     def all_configured(self) -> bool:
         return all(source.config for source in reversed(self.sources))
 
-    def set_inputs(self, inputs: Sequence[Input]) -> None:
+    def set_inputs(self, inputs: Sequence[InputSettings]) -> None:
         """Sources whose settings are unchanged are kept. The links of the others must be closed first."""
         old, self._sources = self._sources, {}
         for entry in inputs:
@@ -182,7 +182,7 @@ class Roster(Sink):
                 log.warning("%s is lost: %s", source, link.reason)
 
     def failed(self, address: Address, reason: str) -> None:
-        if address.broker:
+        if not address.is_c37118:
             log.warning("%s is down: %s; trying again", address, reason)
             return
         source = self._source(address, address.ids[0])

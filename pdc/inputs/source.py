@@ -6,7 +6,7 @@ from dataclasses import replace
 from pdc.alignment.aligner import Member
 from pdc.alignment.store import Store
 from pdc.batches.choice import matches
-from pdc.settings import Input
+from pdc.inputs.settings import InputSettings
 from protocol.c37118.config import (
     CALIBRATED_ANGLE,
     CALIBRATED_MAGNITUDE,
@@ -22,7 +22,7 @@ from protocol.transport.link import Link, logged_faults
 
 
 class Source:
-    def __init__(self, settings: Input, idcode: int, store: Store) -> None:
+    def __init__(self, settings: InputSettings, idcode: int, store: Store) -> None:
         self.settings = settings
         self.idcode = idcode
         self.url = str(replace(settings.url, ids=(idcode,)))

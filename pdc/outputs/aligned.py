@@ -20,7 +20,7 @@ from pdc.batches.selection import Keys, Selection
 from pdc.inputs.source import Source
 from pdc.outputs.notice import Filling, fill
 from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
-from pdc.settings import Output
+from pdc.outputs.settings import OutputSettings
 from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.slots import SECOND, describe_rate
@@ -35,7 +35,7 @@ from protocol.transport.stream import Stream
 class AlignedOutput:
     def __init__(
         self,
-        settings: Output,
+        settings: OutputSettings,
         store: Store,
         timekeeper: Timekeeper,
         on_streams: Callable[[], None],
@@ -70,7 +70,7 @@ class AlignedOutput:
         self._interrupted: set[str] = set()  # the addresses of sources that were removed while they were published
         self._stream(settings.first_idcode).header = "phasornet PDC. No source has sent its configuration yet."
 
-    def change(self, settings: Output) -> None:
+    def change(self, settings: OutputSettings) -> None:
         """New settings for the same addresses. They take effect at the next ``update``, with notice if need be."""
         if settings != self.settings:
             self.settings, self._planner, self.aligner.policy = settings, Planner(settings), policy_of(settings)

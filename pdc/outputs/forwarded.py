@@ -6,7 +6,7 @@ from dataclasses import replace
 from pdc.alignment.store import Store
 from pdc.inputs.source import Source
 from pdc.outputs.plan import chosen_sources
-from pdc.settings import Output
+from pdc.outputs.settings import OutputSettings
 from protocol.c37118.frames import with_crc
 from protocol.kernels import Integers
 from protocol.log import log
@@ -14,7 +14,7 @@ from protocol.transport.stream import Stream
 
 
 class ForwardedOutput:
-    def __init__(self, settings: Output, store: Store, on_streams: Callable[[], None]) -> None:
+    def __init__(self, settings: OutputSettings, store: Store, on_streams: Callable[[], None]) -> None:
         self._on_streams = on_streams
         self.settings = settings
         self.name = settings.url[0].endpoint
@@ -23,7 +23,7 @@ class ForwardedOutput:
         self._store = store
         self._by_index: dict[int, tuple[Stream, int]] = {}
 
-    def change(self, settings: Output) -> None:
+    def change(self, settings: OutputSettings) -> None:
         self.settings = settings
 
     def update(self, sources: Sequence[Source], now: int) -> None:

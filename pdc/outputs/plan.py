@@ -12,7 +12,7 @@ from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
 from pdc.batches.choice import matches, selects, spellings
 from pdc.batches.selection import Keys
 from pdc.inputs.source import Source
-from pdc.settings import Output
+from pdc.outputs.settings import OutputSettings
 from protocol.c37118 import config as c37
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
@@ -33,7 +33,7 @@ class Plan:
     """For each PMU, its source's address and DATA_RATE."""
 
 
-def policy_of(settings: Output) -> Policy:
+def policy_of(settings: OutputSettings) -> Policy:
     return Policy(
         settings.wait,
         settings.wait_from == "stamp",
@@ -42,7 +42,7 @@ def policy_of(settings: Output) -> Policy:
     )
 
 
-def chosen_sources(settings: Output, sources: Iterable[Source]) -> list[Source]:
+def chosen_sources(settings: OutputSettings, sources: Iterable[Source]) -> list[Source]:
     wanted = None if settings.pmus is None else set(settings.pmus)
     configured = ((source, source.member) for source in sources if source.member)
     return [
@@ -90,7 +90,7 @@ def keys_of(offers: Sequence[Offer]) -> Keys:
 class Planner:
     """Remembers each source's share of the plan, so that one source's change costs little in a large fleet."""
 
-    def __init__(self, settings: Output) -> None:
+    def __init__(self, settings: OutputSettings) -> None:
         self._settings = settings
         self._wanted = None if settings.pmus is None else set(settings.pmus)
         self._rename = {old.strip().casefold(): new for old, new in settings.rename.items()}

@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
-from pdc.settings import Output
+from pdc.outputs.settings import OutputSettings
 from protocol.errors import InputError
 from protocol.log import log
 from protocol.transport.address import Address
@@ -15,7 +15,7 @@ from protocol.transport.stream import Stream
 
 
 class Publisher(Protocol):
-    settings: Output
+    settings: OutputSettings
     name: str
     streams: dict[int, Stream]
 

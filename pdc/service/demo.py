@@ -3,7 +3,6 @@
 import asyncio
 import os
 import socket
-import subprocess
 import sys
 import threading
 import webbrowser
@@ -18,6 +17,7 @@ from pdc.printing.follow import follow
 from pdc.printing.writers import open_writer
 from pdc.web.access import Access
 from protocol.command import runner
+from protocol.command.child import Process, child, first_exit
 from protocol.errors import NetworkError, PhasornetError
 from protocol.log import log
 from protocol.transport import sockets
@@ -32,7 +32,7 @@ class Demo(NamedTuple):
     address: Address
     """The concentrator's output."""
     http: Address
-    processes: list[subprocess.Popen[bytes]]
+    processes: list[Process]
 
 
 async def show(http: Address | None, duration: float | None, *, browser: bool) -> None:
@@ -44,7 +44,7 @@ async def show(http: Address | None, duration: float | None, *, browser: bool) -
         log.info("while it runs, try:  pdc subscribe %s --format jsonl", demo.address)
         log.info("               and:  pdc status %s", host_and_port((demo.http.host, demo.http.port)))
         writer = open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1)
-        await first_of(follow([demo.address], writer, duration, timeout=30), runner.first_exit(demo.processes))
+        await first_of(follow([demo.address], writer, duration, timeout=30), first_exit(demo.processes))
         if status := next(filter(None, (process.poll() for process in demo.processes)), None):
             raise PhasornetError(f"a process of the demo ended with status {status}")
 
@@ -69,12 +69,12 @@ async def running(http: Address | None) -> AsyncIterator[Demo]:
             "--http",
             http.endpoint,
         ]
-        processes = [await stack.enter_async_context(runner.child(fleet, quiet))]
+        processes = [await stack.enter_async_context(child(fleet, environment=quiet))]
         # The PDC's kernels are compiled here meanwhile, so that it finds them cached and the fleet up.
         with runner.compiling():
             await asyncio.to_thread(warm_concentrator)
         await _listening(source, processes[0])
-        processes.append(await stack.enter_async_context(runner.child(pdc, quiet)))
+        processes.append(await stack.enter_async_context(child(pdc, environment=quiet)))
         await _listening(output, processes[1])
         yield Demo(output, http, processes)
 
@@ -95,7 +95,7 @@ def _local(scheme: str, port: int, ids: tuple[int, ...] = ()) -> Address:
         return Address(scheme, "127.0.0.1", sock.getsockname()[1], ids)
 
 
-async def _listening(address: Address, process: subprocess.Popen[bytes]) -> None:
+async def _listening(address: Address, process: Process) -> None:
     while process.poll() is None:
         with socket.socket() as sock:
             if sock.connect_ex((address.host, address.port)) == 0:

@@ -1,13 +1,20 @@
-"""``pdc run`` as a process: the concentrator, its workers, and reloading on SIGHUP."""
+"""``pdc run`` as a process: the concentrator, its workers, its events, and reloading on SIGHUP."""
 
 import asyncio
+import logging
 import signal
-from collections.abc import AsyncIterator, Callable
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from pdc.core.concentrator import Concentrator
+from pdc.events.event import Event
+from pdc.events.log import EventLog
+from pdc.inputs.outages import Outages
+from pdc.service.jobs import jobs_for, reserved
+from pdc.service.sources import read_source
 from pdc.settings import Concentration
-from pdc.workers.supervisor import Crew
+from pdc.workers.supervisor import Supervisor
 from protocol.errors import PhasornetError
 from protocol.log import log, throttle
 from protocol.text import plural
@@ -16,32 +23,47 @@ from protocol.transport.tasks import background
 
 @asynccontextmanager
 async def running(settings: Concentration, load: Callable[[], Concentration]) -> AsyncIterator[None]:
+    """``load`` reads the settings again."""
+    pdc, events = Concentrator(settings, read_source), EventLog()
+    outages = Outages(pdc.store)
+
+    def tick() -> None:
+        if settings.is_monitored or events.active:
+            events.post(outages.changes(pdc.roster.sources, time.time_ns()))
+
+    async def reload() -> None:
+        nonlocal settings
+        new = await asyncio.to_thread(load)
+        jobs = jobs_for(new, web_port)
+        await pdc.reload(new)
+        settings = new
+        await supervisor.run(jobs)
+
+    pdc.on_tick = tick
+    events.listeners.append(_log_events)
     async with AsyncExitStack() as stack:
-        pdc = Concentrator(settings)
-        # The crew outlasts the concentrator, so that it passes on the last slots.
-        crew = await stack.enter_async_context(Crew(pdc))
-        orders = crew.orders(settings)
-        await crew.start_archive(orders)
+        web_port = stack.enter_context(reserved(settings))
+        jobs = jobs_for(settings, web_port)
+        # The workers outlast the concentrator, so that they pass on its last slots.
+        supervisor = await stack.enter_async_context(Supervisor(pdc, events))
+        await supervisor.start_first(jobs)
         await stack.enter_async_context(pdc)
-        await crew.employ(orders)
+        await supervisor.run(jobs)
         if hasattr(signal, "SIGHUP"):
             hung_up = asyncio.Event()
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
-            await stack.enter_async_context(background(_reload_on(hung_up, pdc, crew, load)))
+            await stack.enter_async_context(background(_reload_on(hung_up, reload)))
         stack.callback(_log_totals, pdc)
         yield
 
 
-async def _reload_on(hung_up: asyncio.Event, pdc: Concentrator, crew: Crew, load: Callable[[], Concentration]) -> None:
+async def _reload_on(hung_up: asyncio.Event, reload: Callable[[], Awaitable[None]]) -> None:
     while True:
         await hung_up.wait()
         hung_up.clear()
         throttle.forget()  # The operator is waiting for an answer, even the same one again.
         try:
-            settings = await asyncio.to_thread(load)
-            orders = crew.orders(settings)
-            await pdc.reload(settings)
-            await crew.employ(orders)
+            await reload()
         except PhasornetError as error:
             log.error(
                 "the settings were not reloaded, and the old ones stay in force: %s",
@@ -49,6 +71,12 @@ async def _reload_on(hung_up: asyncio.Event, pdc: Concentrator, crew: Crew, load
             )
         else:
             log.info("the settings were reloaded")
+
+
+def _log_events(events: list[Event]) -> None:
+    for event in events:
+        level = logging.WARNING if event.active else logging.INFO
+        log.log(level, "%s: %s", event.subject, event.text, extra={"topic": (event.kind, event.active)})
 
 
 def _log_totals(pdc: Concentrator) -> None:

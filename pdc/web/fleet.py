@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pdc.analyses.limits.monitor import Monitor
 from pdc.charts.signals import pmu_keys_of
 from pdc.client.frame import Catalogue
+from pdc.web.state import WebState
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR, describe_stat, describe_time_quality
 from protocol.formats.cells import absent_pmus
@@ -15,12 +15,12 @@ from protocol.formats.cells import absent_pmus
 Json = dict[str, Any]
 
 
-def describe_fleet(monitor: Monitor, status: Json) -> Json:
-    rows = _pmu_rows(monitor, _sources_by_pmu(status))
+def describe_fleet(state: WebState, status: Json) -> Json:
+    rows = _pmu_rows(state, _sources_by_pmu(status))
     rows += [
         {"key": None, "station": source["url"], **_health(source)} for source in status["sources"] if not source["pmus"]
     ]
-    span, latest = monitor.recent.span, monitor.latest
+    span, latest = state.recent.span, state.latest.frame
     return {
         "time": int(latest.time[0]) / SECOND if latest else None,
         "span": span and [time / SECOND for time in span],
@@ -31,11 +31,12 @@ def describe_fleet(monitor: Monitor, status: Json) -> Json:
     }
 
 
-def describe_pmu(monitor: Monitor, status: Json, key: str) -> Json | None:
-    if not (monitor.signals and monitor.latest and key in monitor.signals.pmus):
+def describe_pmu(state: WebState, status: Json, key: str) -> Json | None:
+    signals, latest = state.measurements.signals, state.latest.frame
+    if not (signals and latest and key in signals.pmus):
         return None
-    pmu = monitor.signals.pmus[key]
-    reading = Catalogue(monitor.latest.config).reading(monitor.latest, 0, list(monitor.signals.pmus).index(key))
+    pmu = signals.pmus[key]
+    reading = Catalogue(latest.config).reading(latest, 0, list(signals.pmus).index(key))
     phasors = zip(pmu.phasors, reading.magnitude.tolist(), reading.angle.tolist(), strict=True)
     return {
         "phasors": [
@@ -70,8 +71,8 @@ def _health(source: Json) -> Json:
     }
 
 
-def _pmu_rows(monitor: Monitor, sources: dict[str, Json]) -> list[Json]:
-    signals, latest, levels = monitor.signals, monitor.latest, monitor.levels
+def _pmu_rows(state: WebState, sources: dict[str, Json]) -> list[Json]:
+    signals, latest, levels = state.measurements.signals, state.latest.frame, state.measurements.levels
     if not (signals and latest and levels):
         return []
     (table,), count = signals.table(latest), len(signals.pmus)
@@ -86,7 +87,7 @@ def _pmu_rows(monitor: Monitor, sources: dict[str, Json]) -> list[Json]:
     columns = {name: np.round(array.astype(float), 5).tolist() for name, array in figures.items()}
     stats, absent = latest.values.stat[0].tolist(), absent_pmus(latest.values.stat, latest.values.frequency)[0].tolist()
     words, rows = {stat: describe_stat(stat) for stat in set(stats)}, []
-    for at, ((key, pmu), share) in enumerate(zip(signals.pmus.items(), monitor.presence(), strict=True)):
+    for at, ((key, pmu), share) in enumerate(zip(signals.pmus.items(), state.latest.presence(), strict=True)):
         if source := sources.get(key):
             rows.append(
                 {"key": key, "id": pmu.idcode, "station": pmu.station, "nominal": pmu.nominal, **_health(source)}

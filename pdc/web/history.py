@@ -12,10 +12,10 @@ from aiohttp import web
 from pdc.batches.choice import Choice, selects
 from pdc.charts.buckets import ROUNDING, SUMMARY_STEP
 from pdc.charts.feeds import Feed
-from pdc.charts.request import Question
+from pdc.charts.request import ChartRequest
 from pdc.charts.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
 from pdc.web.query import Query, as_json
-from pdc.web.state import Desk
+from pdc.web.state import WebState
 from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError
 from protocol.kernels import Integers, Singles
@@ -35,8 +35,8 @@ Part = tuple[Feed, Integers, Singles]
 class History:
     """What is in memory comes from there, and what is older from the archive."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, state: WebState) -> None:
+        self._state = state
         self._turn = asyncio.Semaphore(2)
         self._waiting = 0
 
@@ -52,8 +52,8 @@ class History:
             self._waiting -= 1
 
     async def _report(self, query: Query) -> dict[str, Any]:
-        monitor, folder = self._desk.monitor, self._desk.archive
-        signals, held = monitor.signals, monitor.recent.span
+        recent, folder = self._state.recent, self._state.archive
+        signals, held = self._state.measurements.signals, recent.span
         period = SECOND / per_second(signals.config.rate) if signals else SECOND / 60
         span = start, step, count = _span(query, held[1] if held else time.time_ns(), period)
         end = start + round(step * count)
@@ -72,33 +72,31 @@ class History:
                     signals = Signals(archive.config())
             if not signals:
                 return {"start": start / SECOND, "step": step / SECOND, "series": []}
-            question = self._question(query, signals, span, query.items("pmus"))
-            if len(question.names) > MAX_SERIES:
-                raise InputError(
-                    f"{len(question.names):,} signals are over the limit of {MAX_SERIES}: choose with pmus"
-                )
-            everyone = self._question(query, signals, span, None) if query.flag("fleet") else None
-            buckets = question.buckets(len(question.names))
-            parts = list(monitor.recent.between(seam - ROUNDING if archive else buckets.start, buckets.end))
+            chart = self._chart(query, signals, span, query.items("pmus"))
+            if len(chart.names) > MAX_SERIES:
+                raise InputError(f"{len(chart.names):,} signals are over the limit of {MAX_SERIES}: choose with pmus")
+            everyone = self._chart(query, signals, span, None) if query.flag("fleet") else None
+            buckets = chart.buckets(len(chart.names))
+            parts = list(recent.between(seam - ROUNDING if archive else buckets.start, buckets.end))
 
             def work() -> dict[str, Any]:
                 report: dict[str, Any] = {"start": start / SECOND, "step": step / SECOND}
                 if archive:
                     from pdc.archive.charts import fill
 
-                    report["sampled"] = fill(archive, question, signals, buckets)
+                    report["sampled"] = fill(archive, chart, signals, buckets)
                 for feed, times, table in parts:
-                    buckets.add(times, question.values(feed.signals, table, feed))
-                series = zip(question.names, buckets.results(question.scales), strict=True)
+                    buckets.add(times, chart.values(feed.signals, table, feed))
+                series = zip(chart.names, buckets.results(chart.scales), strict=True)
                 report["series"] = [_describe(name, signals, query.flag("relative")) | each for name, each in series]
                 return report | ({"fleet": _envelope(everyone, parts)} if everyone else {})
 
             return await asyncio.to_thread(work)
 
-    def _question(
+    def _chart(
         self, query: Query, signals: Signals, span: tuple[int, float, int], pmus: list[str] | None
-    ) -> Question:
-        levels, names, reference = self._desk.monitor.levels, _chosen(query, signals, pmus), None
+    ) -> ChartRequest:
+        levels, names, reference = self._state.measurements.levels, _chosen(query, signals, pmus), None
         if key := query.text("reference"):
             if key not in signals.voltages or query.word("quantity", QUANTITIES) != "angle":
                 raise InputError(f"a reference is for angles, and is the id of a PMU with a voltage; not {key!r}")
@@ -106,7 +104,7 @@ class History:
         scales = np.ones(len(names))
         if query.flag("relative"):
             scales = levels.at(levels.find(names)) if levels else scales * np.nan
-        return Question(names, scales, reference, *span)
+        return ChartRequest(names, scales, reference, *span)
 
 
 def _has_any(signals: Signals, pmus: list[str] | None) -> bool:
@@ -167,11 +165,11 @@ def _describe(name: Signal, signals: Signals, relative: bool) -> dict[str, Any]:
     return {"key": name.pmu, "id": pmu.idcode, "station": pmu.station, "channel": name.channel, "unit": unit}
 
 
-def _envelope(question: Question, parts: list[Part]) -> dict[str, np.ndarray]:
+def _envelope(chart: ChartRequest, parts: list[Part]) -> dict[str, np.ndarray]:
     """The least and the greatest of the whole fleet, so that no PMU's excursion hides behind the choice."""
-    buckets = question.buckets(2)
-    for feed, times, table in parts if question.names else ():
-        scaled = question.values(feed.signals, table, feed) / question.scales.astype(np.float32)
+    buckets = chart.buckets(2)
+    for feed, times, table in parts if chart.names else ():
+        scaled = chart.values(feed.signals, table, feed) / chart.scales.astype(np.float32)
         buckets.add(times, np.stack([np.fmin.reduce(scaled, axis=1), np.fmax.reduce(scaled, axis=1)], axis=1))
     low, high = buckets.results()
     return {"min": low["min"], "max": high["max"]}

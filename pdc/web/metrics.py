@@ -7,7 +7,7 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from pdc.web.state import Desk
+from pdc.web.state import WebState
 from protocol.text import printable
 
 Json = dict[str, Any]
@@ -63,7 +63,7 @@ class _Collected:
         return self._metrics
 
 
-def exposition(status: Json, desk: Desk) -> bytes:
+def exposition(status: Json, state: WebState) -> bytes:
     def with_delay(each: Json) -> Json:
         return each | (each.get("delay") or {})
 
@@ -82,23 +82,21 @@ def exposition(status: Json, desk: Desk) -> bytes:
         ({"output": each["url"], "number": number}, with_delay(each))
         for number, each in enumerate(status["outputs"], 1)
     ]
-    kinds = Counter(
-        dict.fromkeys(("frequency", "rocof", "voltage", "angle", "trigger", "source", "oscillation", "archive"), 0)
-    )
-    kinds.update(kind for kind, _ in desk.events.active)
+    kinds = Counter(dict.fromkeys(state.kinds, 0))
+    kinds.update(kind for kind, _ in state.host.events.active)
     metrics = [
         *_metrics("", _OVERALL, [({}, status)]),
         *_metrics("source_", _SOURCES, sources),
         *_metrics("output_", _OUTPUTS, outputs),
         *_metrics("worker_", _WORKERS, [({"worker": each["name"]}, each) for each in status["workers"]]),
-        *_metrics("pmu_", _PMUS, _latest(desk)),
+        *_metrics("pmu_", _PMUS, _latest(state)),
         *_metrics("events_", _EVENTS, [({"kind": kind}, {"active": count}) for kind, count in kinds.items()]),
     ]
     return generate_latest(_Collected(metrics))
 
 
-def _latest(desk: Desk) -> Labelled:
-    signals, latest = desk.monitor.signals, desk.monitor.latest
+def _latest(state: WebState) -> Labelled:
+    signals, latest = state.measurements.signals, state.latest.frame
     if not (signals and latest):
         return []
     row, columns = signals.table(latest)[0].tolist(), signals.columns

@@ -16,7 +16,7 @@ from aiohttp.typedefs import Handler
 from pdc.web import routes
 from pdc.web.access import TOKEN_VARIABLE, Access
 from pdc.web.history import History
-from pdc.web.state import Desk
+from pdc.web.state import WebState
 from pdc.web.stream import WebSockets
 from protocol.errors import InputError
 from protocol.transport.tasks import background
@@ -37,7 +37,7 @@ _HEADERS = {
 
 
 @asynccontextmanager
-async def serve_http(descriptor: int, access: Access, desk: Desk) -> AsyncIterator[None]:
+async def serve_http(sock: socket.socket, access: Access, state: WebState) -> AsyncIterator[None]:
     greeted: set[object] = set()
 
     @web.middleware
@@ -58,14 +58,14 @@ async def serve_http(descriptor: int, access: Access, desk: Desk) -> AsyncIterat
     async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
-    streams, app = WebSockets(desk), web.Application(middlewares=[guard], client_max_size=1024)
+    streams, app = WebSockets(state), web.Application(middlewares=[guard], client_max_size=1024)
     app.on_response_prepare.append(add_headers)
     app.on_shutdown.append(streams.close)
     handlers: dict[str, Callable[[web.Request], Awaitable[web.StreamResponse]]] = {
-        **{path: partial(route, desk) for path, route in routes.ROUTES.items()},
         **{path: partial(_send_file, file) for path, file in _files().items()},
-        "/api/history": History(desk).answer,
+        "/api/history": History(state).answer,
         "/api/stream": streams.serve,
+        **{path: partial(route, state) for path, route in routes.ROUTES.items()},
     }
     for path, handler in handlers.items():
         app.router.add_get(path, handler)
@@ -74,7 +74,7 @@ async def serve_http(descriptor: int, access: Access, desk: Desk) -> AsyncIterat
     )
     await runner.setup()
     try:
-        await web.SockSite(runner, socket.socket(fileno=descriptor)).start()
+        await web.SockSite(runner, sock).start()
         assert runner.server
         async with background(_limit_connections(runner.server, greeted)):
             yield

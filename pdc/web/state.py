@@ -1,44 +1,38 @@
-"""Takes in the slots, and holds what the web routes show."""
+"""What the web routes show, kept up to date from the frames."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from pdc.analyses.limits.monitor import Monitor
-from pdc.batches.slots import SlotDecoder
 from pdc.charts.feeds import Feed
-from pdc.charts.signals import Signals
-from pdc.events.event import EventLog
-from pdc.workers.host import Parent
-from pdc.workers.pipe import WHOLE, Layout
-from protocol.c37118.config import Streams
+from pdc.charts.latest import Latest
+from pdc.charts.levels import Levels
+from pdc.charts.measurements import measurements_of
+from pdc.charts.recent import Recent
+from pdc.workers.host import Host
 from protocol.c37118.decoder import Batch
+from protocol.kernels import Singles
 
 
-class Desk:
-    def __init__(self, monitor: Monitor, archive: Path | None, parent: Parent) -> None:
-        self.status = parent.status
-        self._parent = parent
-        self.monitor = monitor
+class WebState:
+    """The fleet's present and recent past, with the ``host`` for everything else. ``kinds`` are those of events."""
+
+    def __init__(self, host: Host, archive: Path | None, kinds: Sequence[str]) -> None:
+        self.host = host
         self.archive = archive
-        self.listeners: set[Callable[[Batch], None]] = set()
-        self._decoders: dict[str, SlotDecoder] = {}
-        self.mode_report: Callable[[], dict[str, Any]] = lambda: {"modes": [], "state": "off"}
+        self.kinds = kinds
+        self.measurements = host.shared(measurements_of)
+        self.recent = Recent()
+        self.latest = Latest()
         self.heard = time.monotonic()
+        self.measurements.on_layout.append(self._arrange)
+        self.measurements.on_table.append(self._add)
 
-    @property
-    def events(self) -> EventLog:
-        return self._parent.events
+    def _arrange(self, feeds: Sequence[Feed], levels: Levels) -> None:
+        self.latest = Latest()
 
-    def arrange(self, layouts: dict[str, Layout]) -> None:
-        self._decoders = {name: SlotDecoder(layout.streams) for name, layout in layouts.items()}
-        configs = {name: decoder.config for name, decoder in self._decoders.items()}
-        whole = Feed(Signals(configs.pop(WHOLE)), layouts[WHOLE].rates)
-        self.monitor.arrange([whole, *(whole.further(each, layouts[name].rates) for name, each in configs.items())])
-
-    def add_slots(self, feed: str, streams: Streams, slots: list[bytes]) -> None:
-        batch, self.heard = self._decoders[feed].decode(slots), time.monotonic()
-        self._parent.post(self.monitor.add(batch))
-        for listener in list(self.listeners) if feed == WHOLE else ():
-            listener(batch)
+    def _add(self, feed: Feed, batch: Batch, table: Singles) -> None:
+        self.heard = time.monotonic()
+        self.recent.add(feed, batch.time, table)
+        if feed.is_whole:
+            self.latest.add(batch)

@@ -9,7 +9,8 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from pdc.batches.choice import Choice
 from pdc.batches.shapes import PerConfig, Reshaper, rows_of
 from pdc.web.query import Query
-from pdc.web.state import Desk
+from pdc.web.state import WebState
+from pdc.workers.pipe import WHOLE
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import on_grid, per_second
 from protocol.errors import InputError
@@ -32,8 +33,10 @@ class _Client:
         self._frames: deque[Batch] = deque()
         self._filled = asyncio.Event()
 
-    def add(self, batch: Batch) -> None:
+    def add(self, feed: str, batch: Batch) -> None:
         """The batch is shared by every client, and is turned to text only when it can be sent."""
+        if feed != WHOLE:
+            return
         rate = batch.config.rate
         if len(self._frames) > MAX_BACKLOG * per_second(self._rate or rate) + 1:
             log.warning("%s has stopped reading, and is cut off", f"WebSocket client {self._request.remote}")
@@ -56,14 +59,14 @@ class _Client:
 
 
 class WebSockets:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, state: WebState) -> None:
+        self._state = state
         self._clients: set[_Client] = set()
 
     async def serve(self, request: web.Request) -> web.StreamResponse:
         query = Query(request, ("pmus", "channels", "rate"))
         choice, rate = Choice(query.items("pmus"), query.items("channels")), query.number("rate", 1, 1000)
-        if signals := self._desk.monitor.signals:
+        if signals := self._state.measurements.signals:
             if unmatched := choice.unmatched([signals.config]):
                 raise InputError(unmatched)
             if rate and per_second(signals.config.rate) % rate:
@@ -75,14 +78,14 @@ class WebSockets:
             raise InputError("this is a WebSocket: connect to it as ws://HOST:PORT/api/stream")
         await client.socket.prepare(request)
         self._clients.add(client)
-        self._desk.listeners.add(client.add)
+        self._state.host.on_batches.append(client.add)
         try:
             async with background(client.send()):
                 async for _ in client.socket:
                     pass
         finally:
             self._clients.discard(client)
-            self._desk.listeners.discard(client.add)
+            self._state.host.on_batches.remove(client.add)
         return client.socket
 
     async def close(self, app: web.Application) -> None:

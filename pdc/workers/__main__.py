@@ -1,37 +1,54 @@
-"""A worker process. The concentrator starts it, and tells it its job."""
+"""A worker's process. The concentrator starts it, and tells it which parts to run."""
 
 import asyncio
-import socket
+import os
 import sys
-from importlib import import_module
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from protocol.command import runner
+from protocol.command.child import sockets_from_parent
 from protocol.command.process import start_process
 from protocol.errors import PhasornetError
 from protocol.log import log
+from protocol.transport.tasks import background
 
 
-async def work(descriptor: int) -> None:
-    from pdc.core.warmup import warm_decoder
-    from pdc.workers.host import Parent
+async def work() -> None:
+    from pdc.batches.warmup import warm_decoder
+    from pdc.workers.host import Host
+
+    channel, *sockets = sockets_from_parent()
+    host, task = Host(sockets), asyncio.current_task()
+
+    async def hurry_if_orphaned() -> None:
+        await host.channel.closed.wait()
+        if task and not task.cancelling():
+            task.cancel()
+
+    @asynccontextmanager
+    async def running() -> AsyncIterator[None]:
+        start = await host.start
+        async with AsyncExitStack() as stack:
+            for part in start.parts:
+                await stack.enter_async_context(part.running(*part.arguments, host))
+            if start.niceness and hasattr(os, "nice"):
+                os.nice(start.niceness)
+            host.listen()
+            await stack.enter_async_context(background(host.keep_counting()))
+            yield
 
     warm_decoder()
-    parent = Parent()
-    await asyncio.get_running_loop().create_connection(lambda: parent.pipe, sock=socket.socket(fileno=descriptor))
-    job = await parent.job
-
-    async def until_the_end() -> None:
-        parent.listen()
-        await parent.pipe.closed.wait()
-
-    await runner.keep_running(import_module(job.module).running(parent, *job.arguments), None, until_the_end)
+    await host.channel.connect(channel)
+    async with background(hurry_if_orphaned()):
+        await runner.keep_running(running(), None, host.stopping.wait)
 
 
-runner.exit_on_signal()
+runner.exit_on_signal(with_parent=False)
 runner.ignore_hang_up()
 start_process()
 try:
-    runner.run(work(int(sys.argv[1])))
+    runner.run(work())
 except PhasornetError as error:
     log.error("%s", error)
     sys.exit(1)

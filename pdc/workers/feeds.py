@@ -10,16 +10,13 @@ from pdc.core.concentrator import Concentrator
 from pdc.inputs.source import Source
 from pdc.outputs.aligned import AlignedOutput
 from pdc.workers.pipe import WHOLE, Layout, Slot
-from pdc.workers.worker import Worker
+from pdc.workers.worker import Grouping, Worker
 from protocol.c37118.config import Streams
 from protocol.c37118.slots import describe_rate, frames_and_seconds, per_second
 from protocol.log import log
 
 MAX_FEEDS = 32
 """For one worker."""
-
-Grouping = Callable[[Collection[int]], dict[str, set[int]]]
-"""From the DATA_RATEs in use, the feeds' names, each with the rates of the sources that it takes."""
 
 
 def by_rate(rates: Collection[int]) -> dict[str, set[int]]:
@@ -41,25 +38,25 @@ def _divides(rate: int, faster: int) -> bool:
     return more_frames * seconds % (frames * fewer_seconds) == 0
 
 
-def tap(output: AlignedOutput, worker: Worker) -> None:
-    """Send a worker the slots of an output that has an address."""
+def tap(worker: Worker) -> Callable[[Streams, bytes], None]:
+    """What sends a worker the slots of an output that has an address."""
 
     def send(streams: Streams, frames: bytes) -> None:
         if not worker.layouts or worker.layouts[WHOLE].streams is not streams:
             worker.layouts = {WHOLE: Layout(streams)}
         worker.send_slot(Slot(WHOLE, frames))
 
-    output.taps.append(send)
+    return send
 
 
 class Feeds:
     """The feeds of one worker, which open and close as the sources' rates call for them."""
 
-    def __init__(self, pdc: Concentrator, worker: Worker, grouping: Grouping, takes: Callable[[Source], bool]) -> None:
+    def __init__(self, pdc: Concentrator, worker: Worker, grouping: Grouping) -> None:
         self._pdc = pdc
         self._worker = worker
         self._grouping = grouping
-        self._takes = takes
+        self._left_out = set(worker.job.leaves_out)
         self._feeds: dict[str, AlignedOutput] = {}
         self._groups: dict[str, set[int]] = {}
         self._sources: list[Source] = []
@@ -83,6 +80,9 @@ class Feeds:
     def close(self) -> None:
         while self._feeds:
             self._pdc.close_feed(self._feeds.popitem()[1])
+
+    def _takes(self, source: Source) -> bool:
+        return not self._left_out or source.settings.url not in self._left_out
 
     def _is_in(self, name: str, source: Source) -> bool:
         return bool(source.member and source.member.config.rate in self._groups[name] and self._takes(source))

@@ -1,45 +1,76 @@
-"""The concentrator, from a worker's side."""
+"""The concentrator as a connector or an analysis sees it, from inside a worker."""
 
 import asyncio
+import socket
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
-from pdc.core.status import Snapshot
-from pdc.events.event import Event, EventLog
-from pdc.workers.pipe import AskStatus, Counters, Events, History, Job, Layout, Layouts, ModeReport, Pipe, Slot
-from protocol.c37118.config import Streams
+from pdc.batches.slots import SlotDecoder
+from pdc.events.event import Event
+from pdc.events.log import EventLog
+from pdc.workers.pipe import AskStatus, CatchUp, Counters, Events, Layout, Layouts, Report, Slot, Start, Status
+from protocol.c37118.config import StreamConfig, Streams
+from protocol.c37118.decoder import Batch
+from protocol.command.channel import Channel, Stop
 
 STATUS_TIMEOUT = 5.0
+_COUNTERS_EVERY = 0.25
+
+T = TypeVar("T")
+Json = dict[str, Any]
 
 
-class Parent:
-    """Set the handlers, then ``listen``. Until then messages are held."""
+class Slots(NamedTuple):
+    """Slots of one feed, in order, as they were encoded."""
 
-    def __init__(self) -> None:
-        self.on_slots: Callable[[str, Streams, list[bytes]], None] = lambda feed, streams, slots: None
-        self.on_whole_slots: Callable[[str, Streams, list[Slot]], None] = lambda feed, streams, slots: None
-        self.on_layouts: Callable[[dict[str, Layout]], None] = lambda layouts: None
-        """It hears of all the feeds that are in force together, before their first slots."""
-        self.on_events: Callable[[list[Event]], None] = lambda events: None
-        self.on_modes: Callable[[dict[str, Any]], None] = lambda report: None
-        self.pipe = Pipe(self._receive)
-        self.job: asyncio.Future[Job] = asyncio.get_running_loop().create_future()
-        self._held: list[Any] | None = []
+    feed: str
+    streams: Streams
+    """The same object for as long as the layout is the same."""
+    frames: list[bytes]
+    """For each slot, a frame of each stream, end to end."""
+    qualities: list[bytes]
+    """For each slot, each PMU's own time quality, or nothing if all have the frames'."""
+
+
+class Host:
+    """Brings a worker's parts slots, batches, events and reports, and takes their events and reports back.
+
+    A part adds its handlers to the ``on_`` lists as it starts. Nothing is delivered until all parts have started.
+    """
+
+    def __init__(self, sockets: Sequence[socket.socket] = ()) -> None:
+        self.on_layouts: list[Callable[[dict[str, Layout]], None]] = []
+        """They hear of all the feeds that are in force together, before their first slots."""
+        self.on_slots: list[Callable[[Slots], None]] = []
+        self.on_batches: list[Callable[[str, Batch], None]] = []
+        """They hear the feed's name and its slots, decoded once for all. ``WHOLE`` has every PMU."""
+        self.on_events: list[Callable[[list[Event]], None]] = []
+        self.on_reports: list[Callable[[str, Json], None]] = []
+        self.figures: Callable[[], Json] = dict
+        """Gives the worker's figures for the status. ``held`` counts slots that are neither safe nor ``dropped``."""
         self.events = EventLog()
         """A copy of the concentrator's log."""
+        self.reports: dict[str, Json] = {}
+        self.sockets = sockets
+        self.channel = Channel(self._receive)
+        self.start: asyncio.Future[Start] = asyncio.get_running_loop().create_future()
+        self.stopping = asyncio.Event()
+        self._held: list[Any] | None = []
         self._inherited: list[Event] = []
+        self._shared: dict[object, object] = {}
         self._layouts: dict[str, Layout] = {}
+        self._decoders: dict[str, SlotDecoder] = {}
         self._received = 0
-        self._snapshot: asyncio.Future[Snapshot] | None = None
-        self._report: asyncio.Future[dict[str, Any]] | None = None
+        self._answer: asyncio.Future[Status] | None = None
+        self._status: asyncio.Future[Json] | None = None
         self._rested = 0.0
 
-    def listen(self) -> None:
-        self.post([event.ended(time.time_ns(), "ended by a restart of its worker") for event in self._inherited])
-        held, self._held = self._held or [], None
-        self._receive(held)
+    def post(self, events: list[Event]) -> None:
+        """They come back numbered, to every worker."""
+        if events:
+            self.channel.send(Events(events))
 
     def resume(self, kinds: Collection[str]) -> list[Event]:
         """Take over the active events of these kinds that this worker raised before it was started again.
@@ -50,71 +81,108 @@ class Parent:
         self._inherited = [event for event in self._inherited if event.kind not in kinds]
         return taken
 
-    def post(self, events: list[Event]) -> None:
-        """They come back numbered, to every worker."""
-        if events:
-            self.pipe.send(Events(events))
+    def report(self, name: str, content: Json) -> None:
+        """Publish plain data, in place of the last of this name. The web port serves it as ``/api/NAME``."""
+        if self.reports.get(name) != content:
+            self._take_report(Report(name, content))
+            self.channel.send(Report(name, content))
 
-    async def keep_telling(self, figures: Callable[[], dict[str, Any]]) -> None:
-        while True:
-            told = figures()
-            self.pipe.send(Counters(told, self._received - told.pop("held", 0)))
-            await asyncio.sleep(0.25)
+    def config(self, feed: str) -> StreamConfig:
+        """The configuration of a feed's batches."""
+        return self._decoder(feed).config
 
-    async def status(self) -> dict[str, Any]:
+    def shared(self, make: "Callable[[Host], T]") -> T:
+        """What ``make`` gives, made once for all the parts of this worker."""
+        if make not in self._shared:
+            self._shared[make] = make(self)
+        return cast(T, self._shared[make])
+
+    async def status(self) -> Json:
         """Raises ``TimeoutError`` if the concentrator does not answer."""
-        self._report = self._report or asyncio.ensure_future(self._ask())
+        self._status = self._status or asyncio.ensure_future(self._ask())
         async with asyncio.timeout(STATUS_TIMEOUT):
-            return await asyncio.shield(self._report)
+            return await asyncio.shield(self._status)
 
-    async def _ask(self) -> dict[str, Any]:
+    def listen(self) -> None:
+        """Every part has started."""
+        self.post([event.ended(time.time_ns(), "ended by a restart of its worker") for event in self._inherited])
+        held, self._held = self._held or [], None
+        self._receive(held)
+
+    async def keep_counting(self) -> None:
+        while True:
+            figures = self.figures()
+            self.channel.send(Counters(figures, self._received - figures.pop("held", 0)))
+            await asyncio.sleep(_COUNTERS_EVERY)
+
+    async def _ask(self) -> Json:
         """However many ask, reports take a small share of either process's time."""
         loop = asyncio.get_running_loop()
         await asyncio.sleep(self._rested - loop.time())
-        self._snapshot = loop.create_future()
-        self.pipe.send(AskStatus())
+        self._answer = loop.create_future()
+        self.channel.send(AskStatus())
         try:
-            snapshot = await self._snapshot
+            answer = await self._answer
             started = loop.time()
-            report = snapshot.report()
+            report = answer.report()
             self._rested = loop.time() + min(9 * (loop.time() - started), 1)
             return report
         finally:
-            self._report = None
+            self._status = None
 
     def _receive(self, messages: list[Any]) -> None:
-        if not self.job.done():
-            job, self._inherited = messages.pop(0)
-            self.job.set_result(job)
+        if not self.start.done():
+            self.start.set_result(messages.pop(0))
+            self._inherited = list(self.start.result().inherited)
         if self._held is not None:
             self._held += messages
             return
-        try:
-            self._dispatch(messages)
-        except Exception as error:  # Left to the transport, it would pass for a broken connection.
-            asyncio.get_running_loop().call_exception_handler({"message": "a worker failed", "exception": error})
-
-    def _dispatch(self, messages: list[Any]) -> None:
         for feed, run in groupby(messages, key=lambda message: message.feed if isinstance(message, Slot) else None):
             if feed is not None:
-                slots, streams = list(run), self._layouts[feed].streams
-                self._received += len(slots)
-                self.on_whole_slots(feed, streams, slots)
-                self.on_slots(feed, streams, [slot.frames for slot in slots])
-                continue
-            for message in run:
-                if isinstance(message, Layouts):
-                    # Readers know a layout by its identity, so one that has not changed stays the same object.
-                    old = self._layouts
-                    self._layouts = {f: old[f] if old.get(f) == new else new for f, new in message.feeds.items()}
-                    if self._layouts != old:
-                        self.on_layouts(self._layouts)
-                elif isinstance(message, History):
-                    self.events = EventLog(message.events)
-                elif isinstance(message, Events):
-                    self.events.follow(message.events)
-                    self.on_events(message.events)
-                elif isinstance(message, ModeReport):
-                    self.on_modes(message.report)
-                elif self._snapshot and not self._snapshot.done():
-                    self._snapshot.set_result(message)
+                self._take_slots(feed, list(run))
+            else:
+                for message in run:
+                    self._take(message)
+
+    def _take_slots(self, feed: str, run: list[Slot]) -> None:
+        self._received += len(run)
+        slots = Slots(feed, self._layouts[feed].streams, [s.frames for s in run], [s.qualities for s in run])
+        _call(self.on_slots, slots)
+        if self.on_batches:
+            _call(self.on_batches, feed, self._decoder(feed).decode(slots.frames))
+
+    def _take(self, message: object) -> None:
+        match message:
+            case Layouts(feeds) if feeds != self._layouts:
+                # Readers know a layout by its identity, so one that has not changed stays the same object.
+                old = self._layouts
+                self._layouts = {name: old[name] if old.get(name) == new else new for name, new in feeds.items()}
+                self._decoders = {name: each for name, each in self._decoders.items() if old[name] == feeds.get(name)}
+                _call(self.on_layouts, self._layouts)
+            case Events(events):
+                self.events.follow(events)
+                _call(self.on_events, events)
+            case Report():
+                self._take_report(message)
+            case CatchUp(events, reports):
+                self.events = EventLog(events)
+                for report in reports:
+                    self._take_report(report)
+            case Status() if self._answer and not self._answer.done():
+                self._answer.set_result(message)
+            case Stop():
+                self.stopping.set()
+
+    def _take_report(self, report: Report) -> None:
+        self.reports[report.name] = report.content
+        _call(self.on_reports, *report)
+
+    def _decoder(self, feed: str) -> SlotDecoder:
+        if feed not in self._decoders:
+            self._decoders[feed] = SlotDecoder(self._layouts[feed].streams)
+        return self._decoders[feed]
+
+
+def _call(handlers: Sequence[Callable[..., None]], *arguments: object) -> None:
+    for handler in list(handlers):  # One may remove itself.
+        handler(*arguments)

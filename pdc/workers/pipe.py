@@ -1,23 +1,30 @@
-"""What the concentrator and a worker say to each other, over a socket pair that only they hold."""
+"""What the concentrator and a worker say to each other."""
 
-import asyncio
-import pickle
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from contextlib import AbstractAsyncContextManager
+from typing import Any, NamedTuple
 
 from pdc.events.event import Event
 from protocol.c37118.config import Streams
-from protocol.transport import sockets
 
 WHOLE = ""
 """The name of a feed that has every PMU that its worker gets."""
 
 
-class Job(NamedTuple):
-    """The first message. The worker enters ``running(parent, *arguments)`` of the module."""
+class Part(NamedTuple):
+    """Something that a worker runs. It enters ``running(*arguments, host)``, and leaves it at the end."""
 
-    module: str
-    arguments: tuple[Any, ...]
+    running: Callable[..., AbstractAsyncContextManager[object]]
+    arguments: tuple[Any, ...] = ()
+
+
+class Start(NamedTuple):
+    """The first message to a worker's process."""
+
+    parts: tuple[Part, ...]
+    niceness: int = 0
+    inherited: tuple[Event, ...] = ()
+    """The active events that earlier processes of this worker raised."""
 
 
 class Layout(NamedTuple):
@@ -43,17 +50,23 @@ class Slot(NamedTuple):
 
 
 class Events(NamedTuple):
-    events: list[Event]
-
-
-class History(NamedTuple):
-    """The event log so far. It comes at the start, and again if any events could not be sent."""
+    """From a worker they are new. To it, they have been numbered."""
 
     events: list[Event]
 
 
-class ModeReport(NamedTuple):
-    report: dict[str, Any]
+class Report(NamedTuple):
+    """The latest of its name, which goes from one worker to all the others."""
+
+    name: str
+    content: dict[str, Any]
+
+
+class CatchUp(NamedTuple):
+    """The event log and the reports so far. It comes at the start, and again if any could not be sent."""
+
+    events: list[Event]
+    reports: list[Report]
 
 
 class Counters(NamedTuple):
@@ -65,47 +78,9 @@ class Counters(NamedTuple):
 
 
 class AskStatus(NamedTuple):
-    """The answer is a ``Snapshot``."""
+    """The answer is a ``Status``."""
 
 
-class Pipe(asyncio.Protocol):
-    def __init__(self, receive: Callable[[list[Any]], None]) -> None:
-        self.closed = asyncio.Event()
-        self._receive = receive
-        self._buffer = bytearray()
-
-    @property
-    def queued(self) -> int:
-        return self._transport.get_write_buffer_size()
-
-    def send(self, message: object) -> None:
-        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-        sockets.write_if_open(self._transport, len(data).to_bytes(4) + data)
-
-    def finish(self) -> None:
-        """Send what is queued and then the end, and go on listening."""
-        if not self._transport.is_closing():
-            self._transport.write_eof()
-
-    def close(self) -> None:
-        self._transport.abort()
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-
-    def data_received(self, data: bytes) -> None:
-        buffer, at, messages = self._buffer, 0, []
-        buffer += data
-        while at + 4 <= len(buffer) and (end := at + 4 + int.from_bytes(buffer[at : at + 4])) <= len(buffer):
-            messages.append(pickle.loads(buffer[at + 4 : end]))
-            at = end
-        del buffer[:at]
-        if messages:
-            self._receive(messages)
-
-    def eof_received(self) -> bool:
-        self.closed.set()
-        return True
-
-    def connection_lost(self, error: Exception | None) -> None:
-        self.closed.set()
+class Status(NamedTuple):
+    report: Callable[[], dict[str, Any]]
+    """The concentrator only copies its counters. This makes the report of them, in the worker's time."""

@@ -1,115 +1,121 @@
-"""A worker process, from the concentrator's side. Sending never waits, and one that dies is started again."""
+"""One worker, from the concentrator's side: what it is sent, and a count of what was lost on the way."""
 
 import asyncio
+import math
 import socket
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 from typing import Any
 
-from pdc.events.event import Event, EventLog
-from pdc.workers.pipe import Counters, Events, History, Job, Layout, Layouts, Pipe, Slot
-from protocol.command import runner
+from pdc.events.log import EventLog
+from pdc.workers.pipe import CatchUp, Counters, Layout, Layouts, Part, Report, Slot, Start
+from protocol.command.supervised import Supervised
 from protocol.errors import PhasornetError
 from protocol.log import log
 from protocol.text import plural
+from protocol.transport.address import Address
 
 MAX_QUEUED_BYTES = 64 * 2**20
 """About 12 s of 1,000 PMUs. Past it, slots are dropped and counted until the worker catches up."""
-_RESTART_DELAY = 2.0
 _TOTALS = ("sent", "dropped")  # the figures that run on from one process to the next
+
+Grouping = Callable[[Collection[int]], dict[str, set[int]]]
+"""From the DATA_RATEs in use, the names of a worker's feeds, each with the rates of the sources that it takes."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker is to run, and what it is fed. A reload starts a worker again only if its job has changed."""
+
+    parts: tuple[Part, ...]
+    output: Address | None = None
+    """It gets the slots of the output that has this address."""
+    grouping: Grouping | None = None
+    """Or it gets feeds of its own, of all the sources."""
+    leaves_out: tuple[Address, ...] = ()
+    """The inputs that its feeds do without."""
+    keeps_data: bool = True
+    """Whether the run has failed if it loses a slot."""
+    comes_first: bool = False
+    """Whether it must be ready before any source is read, so that no frame waits in memory for it."""
+    niceness: int = 0
+    grace: float = 5.0
+    """Seconds that it may take to finish."""
+    sockets: tuple[socket.socket, ...] = ()
+    secrets: object = field(default=None, repr=False)
+    """What it will read from files and the environment, so that a change of those is noticed too."""
 
 
 class Worker:
-    """One job, done by one process after another, with a count of the slots that were lost on the way."""
+    """A job in a supervised process. Sending to it never waits."""
 
     def __init__(
         self,
         name: str,
         job: Job,
         events: EventLog,
-        receive: Callable[["Worker", Any], None],
-        *,
-        files: Sequence[int] = (),
-        grace: float = 5.0,
+        reports: Callable[[], list[Report]],
+        receive: Callable[["Worker", object], None],
     ) -> None:
-        """``files`` are descriptors that it inherits. ``grace`` is how long it may take to finish."""
         self.name = name
         self.job = job
-        self.restarts = 0
         self.layouts: dict[str, Layout] = {}
         """Of its feeds. Replace the whole dictionary, and the worker is told before its next slot."""
+        self.process = Supervised(name, "pdc.workers", self._greet, self._receive, grace=job.grace, sockets=job.sockets)
         self._events = events
+        self._reports = reports
         self._on_message = receive
-        self._files = files
-        self._grace = grace
-        self._pipe: Pipe | None = None
         self._told: dict[str, Layout] | None = None
-        self._has_events = False
+        self._is_up_to_date = False
         self._given = 0  # slots sent to the present process
         self._counters: Counters | None = None
         self._past = dict.fromkeys(_TOTALS, 0)
-        self._started = asyncio.Event()
-        self._stopping = self._failed = False
 
     @property
     def has_lost_data(self) -> bool:
-        """Whether any slot was dropped, or it ended with an error when it was asked to stop."""
-        return bool(self._failed or self.figures()["dropped"])
+        return self.job.keeps_data and bool(self.process.failed or self.figures()["dropped"])
 
     def figures(self) -> dict[str, Any]:
         own = self._counters.figures if self._counters else {}
         totals = {key: past + own.get(key, 0) for key, past in self._past.items() if past or key in (*own, "dropped")}
-        return {"name": self.name, "restarts": self.restarts, **own, **totals}
-
-    async def start(self) -> None:
-        self._task = asyncio.ensure_future(self._run())
-        started = asyncio.ensure_future(self._started.wait())
-        await asyncio.wait([self._task, started], return_when=asyncio.FIRST_COMPLETED)
-        if self._task.done():
-            started.cancel()
-            self._task.result()
+        return {"name": self.name, "restarts": self.process.restarts, **own, **totals}
 
     async def ready(self) -> None:
-        """Wait for its first figures."""
-        while not self._counters:
-            if self.restarts:
+        """Wait until its parts have started."""
+        while not self._counters or self.process.restarts:
+            if self.process.restarts:
                 raise PhasornetError(f"{self.name} could not start")
             await asyncio.sleep(0.01)
 
-    async def stop(self) -> None:
-        """It gets all that was sent, and time to pass that on."""
-        self._stopping = True
-        if self._pipe:
-            self._pipe.finish()
-            await asyncio.wait([self._task], timeout=self._grace)
-        self._task.cancel()
-        await asyncio.wait([self._task])
+    def answer(self, message: object) -> None:
+        """It asks one question at a time, so answers need no limit."""
+        self.process.send(message, math.inf)
 
-    def send(self, message: object, *, always: bool = False) -> bool:
-        if self._pipe is None or self._stopping or (self._pipe.queued > MAX_QUEUED_BYTES and not always):
-            return False
-        self._pipe.send(message)
-        return True
-
-    def send_events(self, events: list[Event]) -> None:
-        """They are in the log already. A worker that missed some is sent the whole log, once it has room."""
-        if self._has_events:
-            self._has_events = self.send(Events(events))
+    def tell(self, message: object) -> None:
+        """Send events or a report. A worker that misses any is sent all that there is, once it has room."""
+        self._is_up_to_date = self._is_up_to_date and self.process.send(message, MAX_QUEUED_BYTES)
 
     def send_slot(self, slot: Slot) -> None:
-        if not self._has_events and self._pipe and self._pipe.queued < MAX_QUEUED_BYTES // 2:
-            self._send_history()
-        if self._told is not self.layouts and self.send(Layouts(self.layouts)):
+        send = self.process.send
+        if not self._is_up_to_date and self.process.channel.queued < MAX_QUEUED_BYTES // 2:
+            self._catch_up()
+        if self._told is not self.layouts and send(Layouts(self.layouts), MAX_QUEUED_BYTES):
             self._told = self.layouts
-        if self._told is self.layouts and self.send(slot):
+        if self._told is self.layouts and send(slot, MAX_QUEUED_BYTES):
             self._given += 1
-            return
-        self._past["dropped"] += 1
-        cause = "is not keeping up" if self._pipe else "is not running"
-        log.warning("%s %s, and has lost %s", self.name, cause, plural(self.figures()["dropped"], "slot"))
+        else:
+            self._past["dropped"] += 1
+            log.warning("%s is not keeping up, and has lost %s", self.name, plural(self.figures()["dropped"], "slot"))
 
-    def _send_history(self) -> None:
-        self._has_events = self.send(History(self._events.history()))
+    def _greet(self) -> None:
+        if self.process.restarts and (lost := self._write_off()) and self.job.keeps_data:
+            log.error("%s has lost up to %s that it had in hand", self.name, plural(lost, "slot"))
+        self.answer(Start(self.job.parts, self.job.niceness, tuple(self._events.raised_by(self.name))))
+        self._told = None
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        self._is_up_to_date = self.process.send(CatchUp(self._events.history(), self._reports()), MAX_QUEUED_BYTES)
 
     def _receive(self, messages: list[Any]) -> None:
         for message in messages:
@@ -117,21 +123,6 @@ class Worker:
                 self._counters = message
             else:
                 self._on_message(self, message)
-
-    async def _run(self) -> None:
-        while True:
-            try:
-                status = await self._run_once()
-            except OSError as error:
-                if not self._started.is_set():
-                    raise
-                status = error.errno
-            if self._stopping:
-                return
-            self.restarts += 1
-            lost = plural(self._write_off(), "slot")
-            log.error("%s ended with status %s and up to %s in hand, and is started again", self.name, status, lost)
-            await asyncio.sleep(_RESTART_DELAY)
 
     def _write_off(self) -> int:
         """Count as dropped whatever a dead process had not vouched for. It may have passed on the last few."""
@@ -143,24 +134,3 @@ class Worker:
         idle = {key: type(value)() for key, value in figures.items() if key in (*_TOTALS, "buffered", "connected")}
         self._counters = Counters(figures | idle, 0)
         return lost
-
-    async def _run_once(self) -> int | None:
-        ours, theirs = socket.socketpair()
-        arguments, process = ["pdc.workers", str(theirs.fileno())], None
-        try:
-            async with runner.child(arguments, pass_fds=[theirs.fileno(), *self._files]) as process:
-                theirs.close()
-                _, pipe = await asyncio.get_running_loop().create_connection(lambda: Pipe(self._receive), sock=ours)
-                self._pipe, self._told = pipe, None
-                try:
-                    pipe.send((self.job, self._events.raised_by(self.name)))
-                    self._send_history()
-                    self._started.set()
-                    await pipe.closed.wait()
-                finally:
-                    self._pipe = None
-                    with suppress(RuntimeError):
-                        pipe.close()
-        finally:
-            self._failed = self._stopping and bool(process and process.returncode)
-        return process.returncode

@@ -5,7 +5,6 @@ import logging
 import math
 import pickle
 import socket
-import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import replace
@@ -16,6 +15,7 @@ from pmu.settings import Fleet, Pmu
 from pmu.sources.scenario import Event, Harmonic, Modulation, Tone
 from pmu.sources.signal import Signal
 from protocol.command import runner
+from protocol.command.child import child, sockets_from_parent
 from protocol.command.process import start_process
 from protocol.errors import PhasornetError
 from protocol.log import log
@@ -54,7 +54,7 @@ async def started(model: Pmu, signals: list[Signal]) -> AsyncIterator[tuple[Addr
     pmus = [model.model_copy(update=shared | {"id": n, "source": signal}) for n, signal in enumerate(signals, 1)]
     ours, theirs = socket.socketpair()
     with ours, theirs:
-        async with runner.child([__name__, str(theirs.fileno())], pass_fds=[theirs.fileno()]):
+        async with child([__name__], sockets=[theirs]):
             theirs.close()
             reader, writer = await asyncio.open_connection(sock=ours.dup())
             try:
@@ -86,4 +86,4 @@ def _serve(parent: socket.socket) -> None:
 if __name__ == "__main__":
     start_process()
     log.setLevel(logging.WARNING)
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+    _serve(sockets_from_parent()[1])

@@ -1,18 +1,18 @@
-"""The analysts' process. ``service`` starts it, and it ends when its standard input does."""
+"""The analysts' process. ``service`` starts it, and it ends when it is told to, or its parent has gone."""
 
 import logging
 import os
-import pickle
 import signal
-import sys
 import time
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 from pmu.quality.analyst import Analyst, Outcome
 from pmu.quality.saving import open_folders
-from pmu.quality.service import Job, Line, Result, packed, warm_up
+from pmu.quality.service import Job, Line, Result, Samples, warm_up
 from pmu.quality.watch import CHANNELS, Member
+from protocol.command.channel import messages_from, packed
+from protocol.command.child import sockets_from_parent
 from protocol.command.process import start_process
 from protocol.errors import PhasornetError
 
@@ -21,25 +21,16 @@ PATIENCE = 1.0
 _NICENESS = 2
 
 
-def receive() -> Any:
-    """None at the end."""
-    length = int.from_bytes(sys.stdin.buffer.read(8))
-    body = sys.stdin.buffer.read(length)
-    return pickle.loads(body) if length and len(body) == length else None
-
-
 def send(message: Result | Line) -> None:
-    data = memoryview(packed(message))
     with suppress(ConnectionError):  # If the fleet was killed, what is open is still worth saving.
-        while data:
-            data = data[os.write(sys.stdout.fileno(), data) :]
+        sockets_from_parent()[0].sendall(packed(message))
 
 
 def tell(level: int, member: Member, topic: str, text: str) -> None:
     send(Line(level, f"PMU {member.id}", topic, text))
 
 
-def work(job: Job) -> None:
+def work(job: Job, messages: Iterator[Samples]) -> None:
     analysts = list(map(Analyst, job.plans))
     folders = open_folders([member for plan in job.plans for member in plan.members] if job.keeps_records else [])
 
@@ -60,7 +51,7 @@ def work(job: Job) -> None:
         return time.monotonic() < max(message.sent, started) + PATIENCE
 
     started = time.monotonic()
-    while message := receive():
+    for message in messages:
         outcome = analysts[message.bank].take(message.end, message.samples, has_time, message.time_quality)
         if outcome.hurried:
             send(Line(logging.WARNING, "power quality", "behind", "falling behind, so tones are not looked for"))
@@ -77,6 +68,7 @@ if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # A service manager signals every process. The fleet stops this one.
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
-    if job := receive():
+    received = messages_from(sockets_from_parent()[0])
+    if job := next(received, None):
         warm_up()
-        work(job)
+        work(job, received)

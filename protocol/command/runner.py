@@ -1,24 +1,19 @@
-"""Run a service until its time is up or a signal stops it, and run services as child processes."""
+"""Run a service until its time is up or a signal stops it."""
 
 import asyncio
 import gc
-import os
 import signal
-import subprocess
-import sys
-import threading
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 from typing import Any, TypeVar
 
+from protocol.command.child import end_with_parent
 from protocol.command.process import exit_now
 from protocol.command.stderr import stderr
 from protocol.log import log
 
 T = TypeVar("T")
 
-# Set for a child whose standard input is a pipe from its parent.
-_CHILD = "PHASORNET_CHILD"
 _SPARE_FILES = 64
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -77,20 +72,16 @@ def run(main: Coroutine[Any, Any, T]) -> T | None:
         stderr.patience = patience
 
 
-def exit_on_signal() -> None:
+def exit_on_signal(*, with_parent: bool = True) -> None:
     """Make a signal a clean end during start-up too, before ``run`` takes over.
 
     Nothing is open yet, and an exception could be lost inside the compiler, so leave at once.
+    A child process also ends ``with_parent``, unless it is to read its channel for itself.
     """
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda *_: exit_now(0))
-    if os.environ.get(_CHILD):
-        # The parent's end of the pipe closes however it ends, even by SIGKILL.
-        def await_parent() -> None:
-            os.read(0, 1)
-            os.kill(os.getpid(), signal.SIGTERM)
-
-        threading.Thread(target=await_parent, daemon=True).start()
+    if with_parent:
+        end_with_parent()
 
 
 def ignore_hang_up() -> None:
@@ -157,33 +148,3 @@ def raise_file_limit(sockets: int) -> None:
             limit,
             2 * sockets + _SPARE_FILES,
         )
-
-
-@asynccontextmanager
-async def child(
-    arguments: Sequence[str], environment: dict[str, str] | None = None, pass_fds: Sequence[int] = ()
-) -> AsyncIterator[subprocess.Popen[bytes]]:
-    """Run ``python -m ...`` as a process that cannot outlive this one."""
-    process = subprocess.Popen(
-        [sys.executable, "-P", "-m", *arguments],
-        stdin=subprocess.PIPE,
-        pass_fds=pass_fds,
-        process_group=0,  # Ctrl-C is the parent's to handle, so that it stops its children in order.
-        env=os.environ | {_CHILD: "1"} | (environment or {}),
-    )
-    try:
-        yield process
-    finally:  # Closing its standard input is what stops it.
-        try:
-            await asyncio.to_thread(process.communicate, timeout=5)
-        except subprocess.TimeoutExpired:
-            process.kill()
-            process.wait()
-
-
-async def first_exit(processes: Sequence[subprocess.Popen[bytes]]) -> subprocess.Popen[bytes]:
-    while True:
-        for process in processes:
-            if process.poll() is not None:
-                return process
-        await asyncio.sleep(0.2)

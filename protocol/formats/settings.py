@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -27,6 +27,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 M = TypeVar("M", bound="Settings")
 T = TypeVar("T")
+Table = dict[str, Any]
 
 Many = Annotated[list[T], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 """A list, or one item for short."""
@@ -79,11 +80,24 @@ class Settings(BaseModel):
 
 def load(model: type[M], path: Path | None, flags: Mapping[str, Any]) -> M:
     """Read a settings file, if any. Those of ``flags`` that were given override its keys."""
-    given = {key: value for key, value in flags.items() if value is not None}
-    table = _read_toml(path) if path else {}
-    table = {key: value for key, value in table.items() if _normal(key) not in given} | given
+    return validate(model, read_table(path), path, {key: value for key, value in flags.items() if value is not None})
+
+
+def read_table(path: Path | None) -> Table:
+    return _read_toml(path) if path else {}
+
+
+def without(table: Table, names: Collection[str]) -> Table:
+    """A table less some keys, however it spells them."""
+    return {key: value for key, value in table.items() if _normal(key) not in names}
+
+
+def validate(model: type[M], table: Table, path: Path | None, given: Mapping[str, Any]) -> M:
+    """Check a table that was read from ``path``, with flags that were ``given`` in place of its keys."""
     try:
-        return model.model_validate(table, context={"folder": path.parent if path else Path()})
+        return model.model_validate(
+            {**without(table, given), **given}, context={"folder": path.parent if path else Path()}
+        )
     except ValidationError as error:
         lines = [_explain(details, path, given) for details in error.errors()]
         if len(lines) > _MAX_ERRORS_SHOWN:

@@ -1,21 +1,24 @@
 """The one grammar of addresses: ``SCHEME://HOST:PORT/IDS?OPTION=VALUE``."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote, urlsplit
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from urllib.parse import SplitResult, unquote, urlsplit
 
 from protocol.c37118.frames import MAX_IDCODE
 from protocol.errors import InputError
 from protocol.formats.secrets import without_password
 from protocol.transport import options
-from protocol.transport.options import Broker
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
 
 TCP_PORT, UDP_PORT = 4712, 4713
-BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883, "nats": 4222}
+DEFAULT_OUTPUT = "tcp://127.0.0.1:4714/1"
+"""Where a PDC serves, and a subscriber looks, unless they are told otherwise."""
 
 _TLS = {"ca", "cert", "key"}
 _ANY_SOURCE = {"remap", "config"}
@@ -35,17 +38,21 @@ _OUTPUTS = {
     "tcp-push": {"repeat"},
     "serial": {"baud", "id"},
 }
-_MQTT_OUTPUT = {"credentials", "buffer", "rate", "qos", "topics"}
-_BROKER_SOURCES = {
-    "mqtt": {"credentials"},
-    "mqtts": {"credentials"} | _TLS,
-    "nats": {"credentials", "durable", "remap"} | _TLS,
-}
-_BROKER_OUTPUTS = {
-    "mqtt": _MQTT_OUTPUT,
-    "mqtts": _MQTT_OUTPUT | _TLS,
-    "nats": {"credentials", "buffer", "rate", "replicas", "keep", "size", "hold"} | _TLS,
-}
+
+T = TypeVar("T")
+
+
+class Scheme(NamedTuple):
+    """A further scheme, which is not C37.118's. Whoever knows how to speak it hands this to the parser."""
+
+    port: int
+    """The usual one."""
+    options: "type[BaseModel]"
+    """It is given each option as text, and the ``folder`` as context."""
+    path: Callable[[str], str] = str
+    """Checks what follows the host, or gives its default. It raises ``ValueError``."""
+    takes_several_hosts: bool = False
+    is_secure: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,14 +77,28 @@ class Address:
     ttl: int = 1
     repeat: float = 5.0
     baud: int = 115200
-    broker: Broker | None = None
+    is_secure: bool = False
+    """Whether its scheme always uses TLS."""
+    # Only for a further scheme
+    path: str = ""
+    others: tuple[tuple[str, int], ...] = ()
+    """Further hosts, any of which will do."""
+    options: "BaseModel | None" = None
+
+    @property
+    def is_c37118(self) -> bool:
+        return self.options is None
+
+    def options_as(self, model: type[T]) -> T:
+        assert isinstance(self.options, model)
+        return self.options
 
     @property
     def endpoint(self) -> str:
         """The address without its ids and options."""
         if self.scheme == "serial":
             return f"serial://{self.host}"
-        path = f"/{self.broker.topic}" if self.broker else ""
+        path = f"/{self.path}" if self.path else ""
         return f"{self.scheme}://{host_and_port((self.host, self.port))}{path}"
 
     def __str__(self) -> str:
@@ -92,7 +113,7 @@ class Address:
     @property
     def is_open(self) -> bool:
         """Whether its streams turn up by themselves, in place of being dialled one by one."""
-        return self.listens or self.broker is not None
+        return self.listens or not self.is_c37118
 
     def of(self, *ids: int) -> "Address":
         """The address of those streams here."""
@@ -151,9 +172,9 @@ def parse_ids(text: str) -> tuple[int, ...]:
     return tuple(ids)
 
 
-def parse_source(url: str, folder: Path = Path(), brokers: Collection[str] = ()) -> Address:
-    """An address to read from. Files that it names are relative to ``folder``. ``brokers`` are further schemes."""
-    address = _parse(url, _SOURCES | {scheme: _BROKER_SOURCES[scheme] for scheme in brokers}, "a source", folder)
+def parse_source(url: str, folder: Path = Path(), further: Mapping[str, Scheme] = {}) -> Address:
+    """An address to read from. Files that it names are relative to ``folder``."""
+    address = _parse(url, {**_SOURCES, **further}, "a source", folder)
     if address.is_open:
         return address
     if address.scheme == "serial" and len(address.ids) > 1:
@@ -165,9 +186,9 @@ def parse_source(url: str, folder: Path = Path(), brokers: Collection[str] = ())
     return replace(address, ids=address.ids or (1,))
 
 
-def parse_output(url: str, folder: Path = Path(), brokers: Collection[str] = ()) -> Address:
+def parse_output(url: str, folder: Path = Path(), further: Mapping[str, Scheme] = {}) -> Address:
     """An address to serve or send to."""
-    address = _parse(url, _OUTPUTS | {scheme: _BROKER_OUTPUTS[scheme] for scheme in brokers}, "an output", folder)
+    address = _parse(url, {**_OUTPUTS, **further}, "an output", folder)
     if address.scheme == "tls" and not address.cert:
         raise InputError(f"{url}: a TLS server needs a certificate: add ?cert=FILE&key=FILE")
     if address.scheme != "udp-push" and _is_group(address.host):
@@ -193,11 +214,11 @@ def parse_endpoint(text: object) -> Address:
     return _parse(f"http://{where}", {"http": set()}, "a web address", Path())
 
 
-def _parse(url: str, schemes: dict[str, set[str]], role: str, folder: Path) -> Address:
+def _parse(url: str, schemes: Mapping[str, set[str] | Scheme], role: str, folder: Path) -> Address:
     if (shown := without_password(url)) != url:
         raise InputError(
             f"{shown}: an address is logged, so it holds no user or password; "
-            "for a broker, put USER:PASSWORD in a file and add ?credentials=FILE"
+            "where one is needed, put USER:PASSWORD in a file and add ?credentials=FILE"
         )
     scheme, separator, _ = url.strip().lower().partition("://")
     if not separator:
@@ -207,18 +228,20 @@ def _parse(url: str, schemes: dict[str, set[str]], role: str, folder: Path) -> A
         raise InputError(f"{url}: {scheme}:// is not {role}: choose from {', '.join(schemes)}")
     try:
         parts = urlsplit(url.strip())
-        given = _options(parts.query, schemes[scheme], folder)
         if "#" in url:
             raise ValueError("an address has no '#' part")
+        if isinstance(known := schemes[scheme], Scheme):
+            return _further_address(scheme, known, parts, folder)
+        given = _options(parts.query, known, folder)
         if scheme == "serial":
             if not parts.netloc + parts.path:
                 raise ValueError("name the device, as in serial:///dev/ttyUSB0?id=7")
             device = "/" * (parts.netloc == "dev") + unquote(parts.netloc + parts.path)  # Two slashes will do.
             return Address(scheme, device, ids=given.pop("id", ()), **given)
-        path = unquote(parts.path).strip("/")
-        if scheme in BROKER_PORTS:
-            return _broker_address(scheme, parts.netloc, path, given)
-        return Address(scheme, *_host_and_port(parts.netloc, scheme), parse_ids(path), **given)
+        host, port = _host_and_port(parts.netloc, UDP_PORT if scheme.startswith("udp") else TCP_PORT)
+        return Address(
+            scheme, host, port, parse_ids(unquote(parts.path).strip("/")), is_secure=scheme == "tls", **given
+        )
     except ValueError as error:
         raise InputError(f"{url}: {error}") from None
 
@@ -232,7 +255,7 @@ def _options(query: str, known: set[str], folder: Path) -> dict[str, Any]:
     return options.read(query, {name: readers[name] for name in known})
 
 
-def _host_and_port(netloc: str, scheme: str) -> tuple[str, int]:
+def _host_and_port(netloc: str, usual: int) -> tuple[str, int]:
     if re.fullmatch(r"[^:]+:[0-9]+:[0-9,-]+", netloc):
         raise ValueError("the IDCODE follows a slash, as in HOST:4712/7")
     if netloc.count(":") > 1 and "[" not in netloc:
@@ -248,15 +271,24 @@ def _host_and_port(netloc: str, scheme: str) -> tuple[str, int]:
         raise ValueError(f"{host!r} is not a host name") from None
     except ValueError:
         raise ValueError("the port should be a number up to 65535") from None
-    usual = BROKER_PORTS.get(scheme, UDP_PORT if scheme.startswith("udp") else TCP_PORT)
     return host, usual if port is None else port
 
 
-def _broker_address(scheme: str, netloc: str, path: str, given: dict[str, Any]) -> Address:
-    (host, port), *others = (_host_and_port(each, scheme) for each in netloc.split(","))
-    if others and scheme != "nats":
-        raise ValueError("MQTT takes one broker")
+def _further_address(name: str, scheme: Scheme, parts: SplitResult, folder: Path) -> Address:
+    from pydantic import ValidationError
+
+    texts = options.read(parts.query, dict.fromkeys(scheme.options.model_fields, str))
+    try:
+        given = scheme.options.model_validate(texts, context={"folder": folder})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        option = f"option {problem['loc'][0]!r}: " if problem["loc"] else ""
+        raise ValueError(option + problem["msg"].removeprefix("Value error, ").removeprefix("Input ")) from None
+    (host, port), *others = (_host_and_port(each, scheme.port) for each in parts.netloc.split(","))
+    if others and not scheme.takes_several_hosts:
+        raise ValueError(f"{name}:// takes one host")
     if not port:
         raise ValueError("port 0 cannot be dialled")
-    own = {name: given.pop(name) for name in Broker.__dataclass_fields__ if name in given}
-    return Address(scheme, host, port, broker=Broker(options.topic(path, scheme), tuple(others), **own), **given)
+    ours = {option: getattr(given, option) for option in (*_TLS, "remap") if option in texts}
+    path = scheme.path(unquote(parts.path).strip("/"))
+    return Address(name, host, port, is_secure=scheme.is_secure, path=path, others=tuple(others), options=given, **ours)

@@ -28,12 +28,16 @@ from protocol.transport.tls import tls_context
 TICK = 0.5
 """Seconds between checks of the links. One timer serves them all."""
 
+Reader = Callable[[Listener, Sink], Coroutine[Any, Any, None]]
+"""Reads an address of a further scheme into a listener's links, until it is cancelled."""
+
 
 class Client:
-    def __init__(self, sink: Sink, feed: Callable[[Listener], Coroutine[Any, Any, None]] | None = None) -> None:
-        """``feed`` reads a broker's address, for ever, into a listener's links."""
+    """Dials and listens for a sink. An address that is not C37.118 is left to ``read``."""
+
+    def __init__(self, sink: Sink, read: Reader | None = None) -> None:
         self._sink = sink
-        self._feed = feed
+        self._read = read
         self._stacks: dict[Address, AsyncExitStack] = {}
         self._diallers: set[Dialler] = set()
         self._listeners: set[Listener] = set()
@@ -87,8 +91,8 @@ class Client:
                 self._listeners.add(listener)
                 stack.callback(self._listeners.remove, listener)
                 stack.callback(listener.close)
-                if address.broker and self._feed:
-                    await stack.enter_async_context(background(self._feed(listener)))
+                if self._read and not address.is_c37118:
+                    await stack.enter_async_context(background(self._read(listener, self._sink)))
             else:
                 data = address.data and replace(address.data, interface=address.interface)
                 port = stack.enter_context(self._using_port(data)) if data else None

@@ -72,7 +72,7 @@ class Sink:
         """Return at a good moment for the links to be checked."""
 
     def has_room(self, address: Address) -> bool:
-        """Whether to read on. Only a broker can be kept waiting."""
+        """Whether to read on. A C37.118 source cannot be kept waiting, and does not ask."""
         return True
 
     def tick(self) -> None:

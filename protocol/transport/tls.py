@@ -12,7 +12,7 @@ _DER = b"\x30\x82"  # how a certificate begins in binary, as Windows exports it
 
 def tls_context(address: Address, *, server: bool) -> ssl.SSLContext | None:
     """``ca`` is whom to trust. Given to a server, it makes client certificates compulsory."""
-    if address.scheme not in ("tls", "mqtts") and not (address.ca or address.cert):
+    if not (address.is_secure or address.ca or address.cert):
         return None
     try:
         context = _trusting(address.ca, ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH)

@@ -4,13 +4,14 @@ import asyncio
 import json
 import re
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 
 from pdc.connectors.mqtt import connection as mqtt
 from pdc.connectors.mqtt.reader import MqttReader
 from pdc.connectors.nats.reader import NatsReader
-from protocol.transport.address import parse_source
+from pdc.connectors.table import parse_source
 from protocol.transport.tasks import background
 from tests.kit.brokers import Mosquitto, Nats
 from tests.kit.links import NarrowLink
@@ -75,7 +76,7 @@ async def test_a_nats_reader_gets_a_configuration_that_is_queued_behind_its_back
         async with publishing(f"{server.url}/grid?size=10", CONFIG) as edge:
             await edge.publish(range(100))
         async with NarrowLink(server.port, 35 * SLOT) as link:
-            address = parse_source(f"nats://127.0.0.1:{link.port}/grid", brokers=("nats",))
+            address = parse_source(f"nats://127.0.0.1:{link.port}/grid")
             async with background(NatsReader(address, take, durable="far").run(print)):
                 await until(lambda: len(frames) >= 100, 30)
     assert frames == [CONFIG.data(FIRST + slot) for slot in range(100)] and link.connections == 1
@@ -89,8 +90,9 @@ async def test_an_mqtt_reader_lives_while_data_comes_and_notices_when_it_stops(t
             NarrowLink(broker.port, 40 * SLOT) as link,
             publishing(f"{broker.url}?topics=c37118&qos=0", CONFIG) as edge,
         ):
-            address = parse_source(f"mqtt://127.0.0.1:{link.port}/grid/c37118", brokers=("mqtt",))
-            async with background(MqttReader(address, lambda batch, _: batches.append(batch), failures.append).run()):
+            address = parse_source(f"mqtt://127.0.0.1:{link.port}/grid/c37118")
+            inlet = SimpleNamespace(batch=lambda batch, _: batches.append(batch), failed=failures.append)
+            async with background(MqttReader(address, inlet).run()):
                 await edge.publish([0])
                 await until(lambda: b"grid/c37118" in link.carried)
                 edge.feed(range(1, 101))  # The answers to pings now wait longer than the silence that is allowed.

@@ -11,8 +11,8 @@ import pdc
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.recorder import Recorder
 from pdc.connectors.nats.backlog import follow
+from pdc.connectors.table import parse_source
 from protocol.errors import PhasornetError
-from protocol.transport.address import parse_source
 from protocol.transport.tasks import background
 from tests.kit.archives import slots_of
 from tests.kit.brokers import Nats, ask_jetstream
@@ -42,7 +42,7 @@ class Site:
         with folder.lock():
             recorder = Recorder(folder, Retention(None, None), lambda events: None)
             recorder.positions |= positions or {}
-            following = follow([parse_source(self.url, brokers=("nats",))], recorder, "test")
+            following = follow([parse_source(self.url)], recorder, "test")
             async with background(recorder.keep_syncing()), background(following):
                 yield recorder
             await recorder.close(compact=False)

@@ -2,12 +2,11 @@
 
 import asyncio
 from contextlib import asynccontextmanager
-from importlib import import_module
 
+from pdc.connectors.table import connector_of, parse_output
+from pdc.workers.host import Slots
 from protocol.c37118.config_frames import unpack_config
 from protocol.c37118.frames import FrameType
-from protocol.formats.secrets import read_login
-from protocol.transport.address import parse_output
 from tests.kit import wire
 from tests.kit.processes import PATIENCE
 
@@ -26,10 +25,11 @@ async def until(condition, seconds=PATIENCE):
 
 
 class Feeder:
-    """What a worker needs of its parent. Slots are numbered from ``FIRST``."""
+    """What a connector needs of its host. Slots are numbered from ``FIRST``."""
 
     def __init__(self, config):
         self.figures, self.report = dict, {"sources": []}
+        self.on_slots, self.on_events, self.on_reports = [], [], []
         self.use(config)
 
     def use(self, config):
@@ -37,15 +37,12 @@ class Feeder:
         self._streams = (unpack_config(FrameType.CFG2, config.idcode, config.cfg2()[14:-2]),)
 
     def feed(self, slots):
-        self.on_slots("", self._streams, [self.config.data(FIRST + slot) for slot in slots])
+        (handler,) = self.on_slots
+        handler(Slots("", self._streams, [self.config.data(FIRST + slot) for slot in slots], []))
 
     async def publish(self, slots):
         self.feed(slots)
         await until(lambda: self.figures().get("buffered") == 0)
-
-    async def keep_telling(self, figures):
-        self.figures = figures
-        await asyncio.Event().wait()
 
     async def status(self):
         return self.report
@@ -53,7 +50,7 @@ class Feeder:
 
 @asynccontextmanager
 async def publishing(url, config):
-    address, feeder = parse_output(url, brokers=("mqtt", "nats")), Feeder(config)
-    async with import_module(f"pdc.workers.{address.scheme}").running(feeder, address, read_login(None, "TEST")):
+    address, feeder = parse_output(url), Feeder(config)
+    async with connector_of(address).publishing(address, feeder):
         await until(lambda: feeder.figures())
         yield feeder

@@ -5,34 +5,35 @@ import asyncio
 from pdc.analyses.modes.monitor import Alarm, Monitor
 from pdc.analyses.modes.settings import Modes
 from pdc.events.event import Event
-from pdc.workers.host import Parent
-from pdc.workers.pipe import ModeReport
+from pdc.workers.host import Host
+from pdc.workers.pipe import WHOLE
 from protocol.c37118.decoder import Batch
 
 
 class Oscillations:
-    def __init__(self, settings: Modes, parent: Parent) -> None:
+    """Feeds a mode monitor from a host, and gives the host its report and alarms."""
+
+    def __init__(self, settings: Modes, host: Host) -> None:
         self.monitor = Monitor(settings)
         self._settings = settings
-        self._parent = parent
+        self._host = host
         self._fed = asyncio.Event()
         self._raised: list[float] = []
-
-    def add(self, batch: Batch) -> None:
-        self.monitor.add(batch)
-        self._fed.set()
+        host.on_batches.append(self._add)
+        host.report("modes", self.monitor.report())  # It replaces whatever an earlier run left with a broker.
 
     async def run(self) -> None:
-        told = None
         while await self._fed.wait():
             self._fed.clear()
             if job := self.monitor.due():
                 alarms = self.monitor.accept(await asyncio.to_thread(job.run))
-                self._parent.post([self._event(alarm) for alarm in alarms])
-            # The first report replaces whatever an earlier run left retained at a broker.
-            if (report := self.monitor.report())["state"] != told or job:
-                told = report["state"]
-                self._parent.pipe.send(ModeReport(report))
+                self._host.post([self._event(alarm) for alarm in alarms])
+            self._host.report("modes", self.monitor.report())
+
+    def _add(self, feed: str, batch: Batch) -> None:
+        if feed == WHOLE:
+            self.monitor.add(batch)
+            self._fed.set()
 
     def _event(self, alarm: Alarm) -> Event:
         """An oscillation's frequency drifts, so its events are named after the one at which it was first raised."""

@@ -63,7 +63,7 @@ class Outbox:
         counts = {"sent": self.sent, "buffered": len(self), "dropped": self.dropped, "refused": self.refused}
         return {"connected": self.connected, **counts, "held": len(self)}
 
-    def put(self, feed: str, streams: Streams, slots: list[bytes]) -> None:
+    def put(self, streams: Streams, slots: list[bytes]) -> None:
         now = self._clock()
         self._slots += [Waiting(streams, frames, now) for frames in slots]
         self._size += sum(map(len, slots)) + _OVERHEAD * len(slots)

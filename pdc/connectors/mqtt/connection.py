@@ -54,7 +54,6 @@ class Connection:
     """One session with a broker. Nothing in it has a deadline: it lasts for as long as any bytes come."""
 
     def __init__(self, address: Address, login: Login, will: Packet | None = None, *, version5: bool = False) -> None:
-        assert address.broker
         self.stated_limit = math.inf
         """The largest packet that the broker takes. Only MQTT 5 tells."""
         self.on_message: Callable[[str, bytes], None] = lambda topic, payload: None
@@ -69,7 +68,7 @@ class Connection:
         name, protocol = f"phasornet{secrets.token_hex(7)}", MQTTv5 if version5 else MQTTv311
         self._client = client = Client(CallbackAPIVersion.VERSION2, name, protocol=protocol, reconnect_on_failure=False)
         # A broker holds each message of QoS 2 until it is released, and Mosquitto holds only 20.
-        client.max_inflight_messages = 20 if address.broker.qos == 2 else 0
+        client.max_inflight_messages = 20 if getattr(address.options, "qos", None) == 2 else 0
         if login.user or login.password:
             client.username_pw_set(login.user or "", login.password)
         if tls := tls_context(address, server=False):

@@ -15,7 +15,9 @@ from pdc.batches.slots import SlotDecoder
 from pdc.connectors.common.outbox import Outbox, Waiting
 from pdc.connectors.mqtt.connection import Closed, Connection, Packet, ask_packet_limit
 from pdc.connectors.mqtt.limit import PacketLimit
-from pdc.events.event import MAX_EVENTS, Event
+from pdc.connectors.mqtt.options import OutputOptions
+from pdc.events.event import Event
+from pdc.events.log import MAX_EVENTS
 from protocol.c37118.config import Streams
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
@@ -81,14 +83,13 @@ class Publisher:
     """Sends slots, events and reports to a broker. A slot or event is kept until the broker has confirmed it."""
 
     def __init__(self, address: Address, login: Login, status: Callable[[], Awaitable[dict[str, Any]]]) -> None:
-        assert address.broker
-        self.outbox = Outbox(address.endpoint, address.broker.buffer * 2**20, _ADVICE)
+        self._options = options = address.options_as(OutputOptions)
+        self.outbox = Outbox(address.endpoint, options.buffer * 2**20, _ADVICE)
         self._connection: Connection | None = None
         self._address, self._login = address, login
         self._status = status
         self._name = address.endpoint
-        self._broker = address.broker
-        self._qos = 1 if address.broker.qos is None else address.broker.qos
+        self._qos = 1 if options.qos is None else options.qos
         self._limit = PacketLimit()
         self._sizes: deque[int] = deque()
         """The largest packet of each post that is on its way."""
@@ -105,7 +106,7 @@ class Publisher:
 
     @property
     def will(self) -> Packet:
-        return Packet(f"{self._broker.topic}/status", OFFLINE, self._qos, True)
+        return Packet(f"{self._address.path}/status", OFFLINE, self._qos, True)
 
     async def use(self, connection: Connection) -> None:
         self._topics, self._events_are_out, self._report_debt = None, False, 0
@@ -137,10 +138,7 @@ class Publisher:
         self._events += events
         self.outbox.changed.set()
 
-    def set_modes(self, report: dict[str, Any]) -> None:
-        self._retain("modes", report)
-
-    def _retain(self, topic: str, report: dict[str, Any]) -> None:
+    def retain(self, topic: str, report: dict[str, Any]) -> None:
         self._reports[topic] = orjson.dumps(report)
         self.outbox.changed.set()
 
@@ -149,7 +147,7 @@ class Publisher:
             with suppress(TimeoutError):
                 status = await self._status()
                 if not self._closing:
-                    self._retain("status", {"online": True} | status)
+                    self.retain("status", {"online": True} | status)
             await asyncio.sleep(STATUS_INTERVAL)
 
     async def _publish(self, connection: Connection) -> None:
@@ -192,7 +190,7 @@ class Publisher:
     def _send_slots(self, slots: list[Waiting]) -> None:
         limit = self._limit.at(time.monotonic())
         if self._topics is None or self._topics.streams is not slots[0].streams or limit != self._described_under:
-            self._topics, self._described_under = Topics(slots[0].streams, self._broker.topics), limit
+            self._topics, self._described_under = Topics(slots[0].streams, self._options.topics), limit
             self._undescribed = {each.topic for each in self._topics.configuration() if not self._send_retained(each)}
         for messages in self._topics.data([slot.frames for slot in slots]):
             readable = [message for message in messages if message.topic not in self._undescribed]
@@ -204,9 +202,9 @@ class Publisher:
 
     def _packets(self, messages: list[Message]) -> list[Packet]:
         """Those that are too large are left out, and counted."""
-        prefix, limit, packets = self._broker.topic, self._limit.at(time.monotonic()), []
+        prefix, limit, packets = self._address.path, self._limit.at(time.monotonic()), []
         for topic, payload, retain in messages:
-            qos = (self._broker.qos or 0) if topic.startswith("pmu/") else self._qos
+            qos = (self._options.qos or 0) if topic.startswith("pmu/") else self._qos
             packet = Packet(f"{prefix}/{topic}", payload, qos, retain)
             if len(payload) + _LONGEST_HEAD > limit and (size := packet._replace(qos=self._qos).size) > limit:
                 self.outbox.refused += 1

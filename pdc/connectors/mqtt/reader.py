@@ -1,21 +1,22 @@
 """Read a PDC's MQTT topics as batches."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import orjson
 
 from pdc.batches.slots import SlotDecoder
+from pdc.connectors.common.inlet import Inlet
 from pdc.connectors.mqtt.connection import Connection, stay_connected
+from pdc.connectors.mqtt.options import login_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.faults import Faults
 from protocol.c37118.receiver import ConfigFrame, Receiver
 from protocol.errors import FrameError
 from protocol.formats.description import names_in, read_config, read_record
-from protocol.formats.secrets import read_login
 from protocol.log import log
 from protocol.transport.address import Address
 
@@ -74,41 +75,35 @@ class Messages:
 class MqttReader:
     """The address is a prefix, or one of its data topics."""
 
-    def __init__(
-        self, address: Address, on_batch: Callable[[Batch, int], None], on_failure: Callable[[str], None]
-    ) -> None:
-        assert address.broker
-        named = re.fullmatch(r"(.+)/(frame|c37118|pmu/[0-9]+)", address.broker.topic)
-        self._prefix, self._topic = (named[1], named[2]) if named else (address.broker.topic, "")
+    def __init__(self, address: Address, inlet: Inlet) -> None:
+        named = re.fullmatch(r"(.+)/(frame|c37118|pmu/[0-9]+)", address.path)
+        self._prefix, self._topic = (named[1], named[2]) if named else (address.path, "")
         self._address = address
-        self._login = read_login(address.broker.credentials, "MQTT")
-        self._on_batch = on_batch
-        self._on_failure = on_failure
-        self.reason = ""
-        """Why there is no data, if there is none."""
+        self._login = login_of(address)
+        self._inlet = inlet
 
     async def run(self) -> None:
         await stay_connected(self._address, self._login, self._use, self._failed)
 
     def _failed(self, reason: str) -> None:
-        self.reason = reason
-        self._on_failure(reason)
+        self._inlet.reason = reason
+        self._inlet.failed(reason)
 
     async def _use(self, connection: Connection) -> None:
         prefix, messages, topic = self._prefix, Messages(), self._topic or "frame"
-        self.reason = f"nothing is published under {prefix}/; check the prefix, and that this login may read it"
+        self._inlet.reason = f"nothing is published under {prefix}/; check the prefix, and that this login may read it"
 
         def read(path: str, payload: bytes) -> None:
             nonlocal topic
             name = path[len(prefix) + 1 :]
             if name == "status":
                 if re.match(rb'\{"online": ?false', payload):
-                    self.reason = "its PDC is offline"
-                    log.warning("%s: %s", self._address, self.reason)
+                    self._inlet.reason = "its PDC is offline"
+                    log.warning("%s: %s", self._address, self._inlet.reason)
             elif payload and (name == "config" or name == topic or (topic == "pmu/+" and name.startswith("pmu/"))):
                 try:
                     if result := messages.read(name, payload):
-                        self._on_batch(*result)
+                        self._inlet.batch(*result)
                 except FrameError as error:
                     log.warning("%s: a message on %s is skipped: %s", self._address, path, error)
                 if not self._topic and messages.offered and topic != messages.offered[0]:

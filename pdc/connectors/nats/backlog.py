@@ -1,10 +1,12 @@
 """Record NATS sources, from wherever the archive left off."""
 
 import asyncio
+from collections.abc import Sequence
 from dataclasses import replace
 
 from pdc.archive.journal import Entry
 from pdc.archive.recorder import Recorder
+from pdc.connectors.nats.options import SourceOptions
 from pdc.connectors.nats.place import Place
 from pdc.connectors.nats.reader import MAX_UNACKNOWLEDGED, Delivery, NatsReader
 from protocol.c37118.config import StreamConfig
@@ -18,13 +20,12 @@ class _Source:
     """One subject's frames, on their way to the recorder."""
 
     def __init__(self, address: Address, recorder: Recorder, archive_id: str) -> None:
-        assert address.broker
-        self.origin = address.broker.topic
+        self.origin = address.path
         self._keys = [self.origin, f"{self.origin} stored", f"{self.origin} stamp"]  # No subject has a space.
         self.reader = NatsReader(
             address,
             self._record,
-            durable=address.broker.durable or f"archive-{archive_id}",
+            durable=address.options_as(SourceOptions).durable or f"archive-{archive_id}",
             place=self.place_in(recorder.positions),
             acknowledge=False,
             on_loss=recorder.count_lost,
@@ -61,7 +62,7 @@ class _Source:
             recorder.hurry.set()
 
 
-async def follow(addresses: list[Address], recorder: Recorder, archive_id: str) -> None:
+async def follow(addresses: Sequence[Address], recorder: Recorder, archive_id: str) -> None:
     sources = [_Source(address, recorder, archive_id) for address in addresses]
 
     def note_positions() -> None:

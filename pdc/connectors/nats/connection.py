@@ -88,8 +88,7 @@ async def stay_connected(
     address: Address, login: Login, use: Callable[[Client], Awaitable[None]], on_failure: Callable[[str], None]
 ) -> None:
     """The library's own reconnection would hide a lost message, so each connection starts afresh."""
-    assert address.broker
-    servers = [(address.host, address.port), *address.broker.others]
+    servers = [(address.host, address.port), *address.others]
     tls, backoff, loop = tls_context(address, server=False), Backoff(), asyncio.get_running_loop()
     for turn, server in enumerate(cycle(servers), 1):
         started = loop.time()

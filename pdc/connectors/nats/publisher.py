@@ -18,6 +18,7 @@ from nats.js.errors import APIError
 
 from pdc.connectors.common.outbox import Outbox, Waiting
 from pdc.connectors.nats import connection as nats
+from pdc.connectors.nats.options import OutputOptions
 from protocol.c37118.config import StreamConfig, Streams, frame_spans
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp, unpack
@@ -82,11 +83,10 @@ class Publisher:
     """Sends an outbox's slots in one task, and collects the stream's acknowledgements in another."""
 
     def __init__(self, address: Address) -> None:
-        assert address.broker
-        self._name, self._broker = address.endpoint, address.broker
-        self._window = min(DUPLICATE_WINDOW, self._broker.keep)
+        self._name, self._subject, self._options = address.endpoint, address.path, address.options_as(OutputOptions)
+        self._window = min(DUPLICATE_WINDOW, self._options.keep)
         advice = "lower ?rate, or split the fleet"
-        self.outbox = Outbox(self._name, self._broker.buffer * 2**20, advice, _MARGIN * self._window)
+        self.outbox = Outbox(self._name, self._options.buffer * 2**20, advice, _MARGIN * self._window)
         self._layout: _Layout | None = None
         self._sent: deque[_Sent] = deque()
         self._has_sent = asyncio.Event()
@@ -97,7 +97,7 @@ class Publisher:
 
     async def use(self, connection: Client) -> None:
         self._limit, self._limit_name, self._layout = connection.max_payload, "the server's max_payload", None
-        if storage := await nats.find_storage(connection, self._broker.topic):
+        if storage := await nats.find_storage(connection, self._subject):
             self._inspect(storage)
         else:
             await self._create_stream(connection.jetstream(timeout=nats.TIMEOUT))
@@ -125,19 +125,19 @@ class Publisher:
             )
 
     async def _create_stream(self, jetstream: JetStreamContext) -> None:
-        broker = self._broker
+        options = self._options
         config = api.StreamConfig(
-            name=f"phasornet~{broker.topic.replace('.', '~')}",
-            subjects=[broker.topic, nats.config_subject(broker.topic, "*")],
+            name=f"phasornet~{self._subject.replace('.', '~')}",
+            subjects=[self._subject, nats.config_subject(self._subject, "*")],
             storage=api.StorageType.FILE,
-            max_age=broker.keep,
-            max_bytes=round(broker.size * 2**20),
+            max_age=options.keep,
+            max_bytes=round(options.size * 2**20),
             duplicate_window=self._window,
         )
         try:
-            await jetstream.add_stream(config, num_replicas=broker.replicas or 3)
+            await jetstream.add_stream(config, num_replicas=options.replicas or 3)
         except APIError as error:
-            if broker.replicas or error.err_code != _NOT_CLUSTERED:
+            if options.replicas or error.err_code != _NOT_CLUSTERED:
                 raise
             await jetstream.add_stream(config, num_replicas=1)
 
@@ -166,13 +166,13 @@ class Publisher:
             self.outbox.confirm(self._sent.popleft().is_whole)
 
     async def _send(self, jetstream: JetStreamContext, slot: Waiting) -> None:
-        subject, layout, messages = self._broker.topic, self._layout, list[_Message]()
+        subject, layout, messages = self._subject, self._layout, list[_Message]()
         if layout is None or layout.streams is not slot.streams:
             layout, self._config_debt = _Layout(slot.streams), 0
         self._layout = layout
-        if self._broker.hold and not layout.is_whole(slot.frames):
+        if self._options.hold and not layout.is_whole(slot.frames):
             # The first copy wins, so one that lacks a PMU gives the other PDC's a head start.
-            await asyncio.sleep(slot.since + self._broker.hold - time.monotonic())
+            await asyncio.sleep(slot.since + self._options.hold - time.monotonic())
         now = time.monotonic()
         if self._config_debt <= 0 or now >= self._config_due:
             self._config_debt, self._config_due = layout.config_bytes, now + nats.CONFIG_INTERVAL
@@ -211,7 +211,7 @@ class Publisher:
         log.warning(
             "%s drops a stream's frames: %s of %s bytes is over %s of %s; raise that, or publish fewer PMUs",
             self._name,
-            "a frame" if message.subject == self._broker.topic else "their configuration",
+            "a frame" if message.subject == self._subject else "their configuration",
             f"{size:,}",
             self._limit_name,
             f"{self._limit:,}",

@@ -8,35 +8,31 @@ import asyncio
 import re
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakKeyDictionary
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext, api
 from nats.js.errors import NotFoundError
 
+from pdc.connectors.common.inlet import STALE, Inlet
 from pdc.connectors.nats import connection as nats
+from pdc.connectors.nats.options import SourceOptions, login_of
 from pdc.connectors.nats.place import Place, count_removed, microseconds
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.faults import Faults
 from protocol.c37118.frames import crc_is_good, unpack
 from protocol.c37118.receiver import ConfigFrame, Receiver
 from protocol.errors import FrameError, NetworkError
-from protocol.formats.secrets import read_login
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.address import Address
-from protocol.transport.link import Link, Sink
-from protocol.transport.listener import Listener
 from protocol.transport.tasks import stop_if_cancelled
 
 MAX_UNACKNOWLEDGED = 512
 """Messages on their way or in hand: 32 MiB of the largest."""
-STALE = 2.0
-"""Seconds. A frame that waited longer for its broker is of no use to live outputs."""
 _MAX_CONFIGS = 256
 _HEARTBEAT, _SILENCE = 1.0, 3.0
 _ACKNOWLEDGE_EVERY = 32
@@ -71,12 +67,11 @@ class NatsReader:
         acknowledge: bool = True,
         on_loss: Callable[[int], None] = lambda frames: None,
     ) -> None:
-        assert address.broker
         self.place = place
         self.unfit: nats.UnfitStream | None = None
         """What was wrong with the stream's settings when they were last seen."""
-        self.login = read_login(address.broker.credentials, "NATS")
-        self._address, self._subject = address, address.broker.topic
+        self.login = login_of(address)
+        self._address, self._subject = address, address.path
         self._handle = handle
         self._durable = durable
         self._acknowledges = acknowledge
@@ -279,28 +274,18 @@ def _remember(table: dict[str, T], digest: str, value: T) -> None:
         del table[next(iter(table))]
 
 
-def feed_links(listener: Listener, sink: Sink, *, live: bool) -> Coroutine[Any, Any, None]:
-    """Pass the frames to a sink, as if from links. A ``live`` sink gets no backlog, which would seem a slow clock."""
-    address, told = listener.address, WeakKeyDictionary[Link, bytes]()
-    assert address.broker
+async def read_into(address: Address, inlet: Inlet) -> None:
+    """A live inlet gets no backlog, which would seem a slow clock."""
 
     async def handle(delivery: Delivery) -> None:
-        while not sink.has_room(address):
-            await asyncio.sleep(0.02)
-        is_stale = live and delivery.held > STALE
-        link = None if is_stale else listener.link_for(delivery.frame, (address.host, address.port), None, lambda: None)
-        if link:
-            if told.get(link) != delivery.config_frames or link.receiver.wanted:
-                told[link] = delivery.config_frames
-                link.intake(delivery.config_frames)
-            link.intake(delivery.frame)
+        await inlet.room()
+        if not (inlet.live and delivery.held > STALE):
+            inlet.frame(delivery.config_frames, delivery.frame)
 
     def failed(reason: str) -> None:
-        if live:
+        if inlet.live:
             reader.place = None
-        for link in list(listener.links.values()):
-            link.close(reason)
-        sink.failed(address, reason)
+        inlet.failed(reason)
 
-    reader = NatsReader(address, handle, durable=None if live else address.broker.durable)
-    return reader.run(failed)
+    reader = NatsReader(address, handle, durable=None if inlet.live else address.options_as(SourceOptions).durable)
+    await reader.run(failed)

@@ -11,8 +11,9 @@ from pdc.analyses.limits.monitor import Monitor
 from pdc.batches.shapes import absent_batch, rows_of
 from pdc.charts import recent
 from pdc.charts.buckets import Buckets
+from pdc.charts.measurements import Measurements
 from pdc.charts.signals import main_voltage
-from pdc.events.event import EventLog
+from pdc.events.log import EventLog
 from pdc.settings import Concentration
 from protocol import InputError
 from protocol.c37118.config import DigitalWord, PhasorChannel, PmuConfig, StreamConfig
@@ -32,8 +33,24 @@ def steady(count, first=0, config=CONFIG):
     return batch
 
 
+class Watching(Measurements):
+    """The limits and the recent history, joined as in the monitor's worker."""
+
+    def __init__(self, limits, active=()):
+        super().__init__()
+        settings = Concentration(input=["tcp://127.0.0.1"], **{"limit": list(limits)} if limits else {})
+        monitor, self.recent = Monitor(settings.limit, active), recent.Recent()
+        self.on_layout.append(monitor.arrange)
+        self.on_table.append(lambda *frames: setattr(self, "events", monitor.check(*frames)))
+        self.on_table.append(lambda feed, batch, table: self.recent.add(feed, batch.time, table))
+
+    def add(self, batch):
+        super().add(batch)
+        return self.events
+
+
 def monitor(*limits):
-    return Monitor(Concentration.model_validate({"limit": list(limits)} if limits else {}).limit, keep_history=True)
+    return Watching(limits)
 
 
 def events(watching, batch, size=1):
@@ -180,7 +197,7 @@ def test_a_bus_that_is_energised_gets_a_new_level_and_is_in_alarm_when_it_dies_a
 
 
 def restarted(before, *limits):
-    return Monitor(Concentration.model_validate({"limit": list(limits)}).limit, keep_history=False, active=before)
+    return Watching(limits, before)
 
 
 def test_an_alarm_is_resumed_by_a_new_monitor_and_ends_when_its_cause_or_its_limit_goes():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pdc.events.event import EventLog
+from pdc.events.log import EventLog
 from pdc.inputs.outages import Outages
 from pdc.workers.feeds import side_by_side
 from tests.kit import wire

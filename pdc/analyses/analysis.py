@@ -1,0 +1,27 @@
+"""What an analysis gives the PDC."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from pdc.workers.host import Host
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Something that watches the aligned frames, and raises events or keeps a report up to date.
+
+    All analyses run in one worker, the monitor, whenever the PDC has a web port, a connector that carries events,
+    or the settings of any analysis.
+    """
+
+    key: str
+    """Its key in the PDC's settings."""
+    settings: Any
+    """The type of that key, for pydantic: a ``Settings`` model, or a list of them."""
+    default: Any
+    kinds: tuple[str, ...]
+    """Of the events that it raises."""
+    running: Callable[[Any, Host], AbstractAsyncContextManager[object]]
+    """Entered in the worker, with its settings. Whatever is slow to import should be imported inside it."""

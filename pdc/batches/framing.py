@@ -1,0 +1,72 @@
+"""Make live C37.118 frames of batches that came some other way. No I/O."""
+
+import struct
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import attrgetter
+
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.config_frames import fill_streams, pack_config
+from protocol.c37118.decoder import Batch
+from protocol.c37118.encoder import Encoder
+from protocol.c37118.frames import ENVELOPE_SIZE, MAX_FRAME_SIZE, FrameType, Stamp
+from protocol.c37118.slots import SECOND
+from protocol.errors import FrameError
+
+_TIME_BASE = 1_000_000
+_GAIN = SECOND // 10
+_DRIFT = SECOND // 1000  # for each batch
+
+
+class Framer:
+    """Encodes the batches of one configuration, on IDCODEs from ``first`` up: as many as its PMUs need."""
+
+    def __init__(self, config: StreamConfig, first: int) -> None:
+        if not config.rate:
+            raise FrameError("no configuration has given its rate")
+        groups = fill_streams(config.pmus, attrgetter("block_size"), MAX_FRAME_SIZE - ENVELOPE_SIZE)
+        streams = [
+            replace(config, idcode=idcode, pmus=tuple(pmus), time_base=_TIME_BASE)
+            for idcode, pmus in enumerate(groups, first)
+        ]
+        try:
+            self._config_frames = [b"".join(pack_config(FrameType.CFG3, stream, Stamp(0))) for stream in streams]
+        except (struct.error, OverflowError, ValueError):
+            raise FrameError("its configuration has a number that C37.118 cannot carry") from None
+        self._encoder = Encoder(streams)
+
+    def frames(self, batch: Batch) -> Iterator[tuple[bytes, bytes]]:
+        """Each data frame, after the CFG-3 that describes it."""
+        for row, (time, quality) in enumerate(zip(batch.time.tolist(), batch.time_quality.tolist(), strict=True)):
+            soc, fraction = divmod((time + 500) // 1000, _TIME_BASE)
+            if not 0 <= soc < 2**32:
+                raise FrameError("its time is one that C37.118 cannot carry")
+            slot = self._encoder.encode(Stamp(soc, fraction, quality), batch.values.rows(slice(row, row + 1)))
+            yield from zip(self._config_frames, (slot[span] for span in self._encoder.spans), strict=True)
+
+
+class Freshness:
+    """Tells a backlog from the present, for a source whose messages do not say how long they have waited.
+
+    A frame is old if it lags ``stale`` seconds more than usual. A backlog gains on the present, so a lag that holds
+    for that long again is a step of the source's clock, and becomes the usual.
+    """
+
+    def __init__(self, stale: float) -> None:
+        self._stale = round(stale * SECOND)
+        self._usual: int | None = None
+        self._behind: tuple[int, int] | None = None  # the lag when it last gained, and when that was
+
+    def admits(self, stamp: int, now: int) -> bool:
+        lag = now - stamp
+        if self._usual is None or lag <= self._usual + self._stale:
+            self._usual = lag if self._usual is None else min(lag, self._usual + _DRIFT)
+        elif self._behind is None or abs(lag - self._behind[0]) > _GAIN:
+            self._behind = lag, now
+            return False
+        elif now - self._behind[1] < self._stale:
+            return False
+        else:
+            self._usual = lag
+        self._behind = None
+        return True

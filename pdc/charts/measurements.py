@@ -1,0 +1,58 @@
+"""The frames of a worker's feeds as tables of named signals, made once for all who watch them."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from pdc.charts.feeds import Feed
+from pdc.charts.levels import Levels
+from pdc.charts.signals import Signals
+from pdc.workers.pipe import WHOLE, Layout
+from protocol.c37118.decoder import Batch
+from protocol.kernels import Singles
+
+if TYPE_CHECKING:
+    from pdc.workers.host import Host
+
+
+class Measurements:
+    """The fleet's signals and their usual levels. It tells its listeners of each layout, and of each batch's table."""
+
+    def __init__(self) -> None:
+        self.signals: Signals | None = None
+        """Those of the whole fleet."""
+        self.levels: Levels | None = None
+        self.on_layout: list[Callable[[Sequence[Feed], Levels], None]] = []
+        self.on_table: list[Callable[[Feed, Batch, Singles], None]] = []
+        self._feeds: dict[int, Feed] = {}  # by the identity of their configurations
+
+    def arrange(self, feeds: Sequence[Feed]) -> None:
+        """Batches come from these feeds from now on. The first is the whole one."""
+        self.signals, self.levels = feeds[0].signals, Levels(feeds, self.levels)
+        self._feeds = {id(feed.signals.config): feed for feed in feeds}
+        for listener in self.on_layout:
+            listener(feeds, self.levels)
+
+    def add(self, batch: Batch) -> None:
+        """A batch of no known feed starts a new layout, with that feed alone."""
+        if id(batch.config) not in self._feeds:
+            self.arrange([Feed(Signals(batch.config))])
+        assert self.levels
+        feed = self._feeds[id(batch.config)]
+        table = feed.signals.table(batch)
+        for listener in self.on_table:
+            listener(feed, batch, table)
+        self.levels.add(feed, table)  # Afterwards, so that a value is judged by those before it.
+
+
+def measurements_of(host: "Host") -> Measurements:
+    """For ``host.shared``."""
+    measurements = Measurements()
+
+    def arrange(layouts: dict[str, Layout]) -> None:
+        whole = Feed(Signals(host.config(WHOLE)), layouts[WHOLE].rates)
+        further = [whole.further(host.config(name), each.rates) for name, each in layouts.items() if name != WHOLE]
+        measurements.arrange([whole, *further])
+
+    host.on_layouts.append(arrange)
+    host.on_batches.append(lambda feed, batch: measurements.add(batch))
+    return measurements

@@ -1,0 +1,62 @@
+"""Where a connector leaves what it reads."""
+
+import asyncio
+from weakref import WeakKeyDictionary
+
+from protocol.c37118.decoder import Batch
+from protocol.transport.link import Link, Sink
+from protocol.transport.listener import Listener
+
+STALE = 2.0
+"""Seconds. A frame that has waited longer is of no use to live outputs, to which it would seem a slow clock."""
+
+
+class Inlet:
+    """Takes one source's data, as C37.118 frames or as batches."""
+
+    live = False
+    """Whether only the present is wanted, and no backlog."""
+    reason = ""
+    """Why there is no data, if the reader can tell. It is shown if none has come in time."""
+
+    async def room(self) -> None:
+        """Return when more can be taken. A reader whose source can be kept waiting should ask."""
+
+    def frame(self, config_frames: bytes, frame: bytes) -> None:
+        """A data frame, and the configuration frames that describe it."""
+        raise NotImplementedError
+
+    def batch(self, batch: Batch, part: int = 0) -> None:
+        """Decoded frames. A source whose PMUs come apart from each other gives each one's id as ``part``."""
+        raise NotImplementedError
+
+    def failed(self, reason: str) -> None:
+        """The connection is lost or cannot be made, and will be tried again."""
+        raise NotImplementedError
+
+
+class LinkInlet(Inlet):
+    """Passes frames to a sink as if they came by a link for each stream, so that it treats them like any others."""
+
+    def __init__(self, listener: Listener, sink: Sink, *, live: bool) -> None:
+        self.live = live
+        self._listener = listener
+        self._address = listener.address
+        self._sink = sink
+        self._told = WeakKeyDictionary[Link, bytes]()
+
+    async def room(self) -> None:
+        while not self._sink.has_room(self._address):
+            await asyncio.sleep(0.02)
+
+    def frame(self, config_frames: bytes, frame: bytes) -> None:
+        if link := self._listener.link_for(frame, (self._address.host, self._address.port), None, lambda: None):
+            if self._told.get(link) != config_frames or link.receiver.wanted:
+                self._told[link] = config_frames
+                link.intake(config_frames)
+            link.intake(frame)
+
+    def failed(self, reason: str) -> None:
+        for link in list(self._listener.links.values()):
+            link.close(reason)
+        self._sink.failed(self._address, reason)

@@ -1,0 +1,45 @@
+"""The options that connectors' addresses share.
+
+Some names mean the same for every connector: ``ca``, ``cert`` and ``key`` set up TLS, ``remap`` gives a source's PMUs
+new ids, and an output's ``rate`` gives it an aligner of its own.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from protocol.formats.settings import File, Settings
+from protocol.transport.options import read_number, read_remap
+
+DEFAULT_PATH = "phasornet"
+LONGEST_NAME = 200
+
+Remap = Annotated[tuple[tuple[int, int], ...], BeforeValidator(read_remap)]
+
+
+def within(kind: Callable[[str], float], lowest: float, highest: float) -> BeforeValidator:
+    return BeforeValidator(partial(read_number, kind, lowest, highest))
+
+
+def checked_path(path: str) -> str:
+    if len(path) > LONGEST_NAME:
+        raise ValueError(f"the path is over the limit of {LONGEST_NAME} characters")
+    return path or DEFAULT_PATH
+
+
+class Tls(Settings):
+    ca: File | None = None
+    cert: File | None = None
+    key: File | None = None
+
+
+class Credentials(Settings):
+    credentials: File | None = None
+
+
+class Publishing(Credentials):
+    rate: Annotated[int, within(int, 1, 1000)] | None = None
+    buffer: Annotated[float, within(float, 0.01, 65536)] = 256
+    """MiB kept while the other system is away."""

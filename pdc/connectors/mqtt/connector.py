@@ -1,0 +1,52 @@
+"""MQTT as a connector."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+
+from pdc.connectors.common.connector import Connector
+from pdc.connectors.common.inlet import Inlet
+from pdc.connectors.mqtt import options
+from pdc.workers.host import Host
+from protocol.transport.address import Address, Scheme
+from protocol.transport.tasks import background
+from protocol.transport.tls import tls_context
+
+
+class Mqtt(Connector):
+    sources = {
+        "mqtt": Scheme(1883, options.SourceOptions, options.prefix),
+        "mqtts": Scheme(8883, options.SecureSourceOptions, options.prefix, is_secure=True),
+    }
+    outputs = {
+        "mqtt": Scheme(1883, options.OutputOptions, options.prefix),
+        "mqtts": Scheme(8883, options.SecureOutputOptions, options.prefix, is_secure=True),
+    }
+    carries_events = True
+    reads_batches = True
+
+    def check(self, address: Address) -> object:
+        tls_context(address, server=False)
+        return options.login_of(address)
+
+    @asynccontextmanager
+    async def publishing(self, address: Address, host: Host) -> AsyncIterator[None]:
+        from pdc.connectors.mqtt.connection import stay_connected
+        from pdc.connectors.mqtt.publisher import Publisher
+
+        login = options.login_of(address)
+        publisher = Publisher(address, login, host.status)
+        host.on_slots.append(lambda slots: publisher.outbox.put(slots.streams, slots.frames))
+        host.on_events.append(publisher.add_events)
+        host.on_reports.append(publisher.retain)
+        host.figures = publisher.outbox.figures
+        with closing(publisher.outbox):
+            async with background(stay_connected(address, login, publisher.use, publisher.failed, publisher.will)):
+                try:
+                    yield
+                finally:
+                    await publisher.finish()
+
+    async def read(self, address: Address, inlet: Inlet) -> None:
+        from pdc.connectors.mqtt.reader import MqttReader
+
+        await MqttReader(address, inlet).run()

@@ -1,0 +1,83 @@
+"""The workers that the settings call for."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+from pdc.analyses.table import ANALYSES
+from pdc.archive import worker as archive
+from pdc.archive.folder import Folder, Retention
+from pdc.connectors.table import CONNECTORS, connector_of
+from pdc.settings import Concentration
+from pdc.web import worker as web
+from pdc.web.access import Access
+from pdc.workers.feeds import by_rate, side_by_side
+from pdc.workers.pipe import Part
+from pdc.workers.worker import Job
+from protocol.errors import require
+from protocol.log import log
+from protocol.transport import sockets
+
+_COMPACTION_GRACE = 60.0
+_MONITOR_NICENESS = 5  # On a busy machine the streams come first.
+_OWN_KINDS = ("source", "archive")  # of event, besides the analyses'
+
+
+@contextmanager
+def reserved(settings: Concentration) -> Iterator[tuple[socket.socket, ...]]:
+    """Hold the archive's lock and the web port for the whole run, whatever becomes of their workers."""
+    with ExitStack() as stack:
+        if settings.archive:
+            require("pyarrow", "archive", "an archive")
+            stack.enter_context(Folder(settings.archive).lock())
+            log.info("%s: archiving", settings.archive)
+        if not settings.http:
+            yield ()
+            return
+        _access(settings)  # The port must not open for even a moment without its token.
+        sock = stack.enter_context(sockets.bind(settings.http, socket.SOCK_STREAM))
+        log.info("%s/: serving the dashboard", replace(settings.http, port=sock.getsockname()[1]).endpoint)
+        yield (sock,)
+
+
+def jobs_for(settings: Concentration, web_port: tuple[socket.socket, ...]) -> dict[str, Job]:
+    """By the workers' names. Raises whatever the user must mend, before anything changes."""
+    jobs = {}
+    for address in settings.connector_outputs:
+        connector = connector_of(address)
+        part = Part(connector.publishing, (address,))
+        jobs[address.endpoint] = Job((part,), output=address, secrets=connector.check(address))
+    for address in settings.connector_sources:
+        connector_of(address).check(address)
+    if settings.archive:
+        jobs["the archive"] = _archive(settings)
+    if settings.is_monitored:
+        jobs["the monitor"] = _monitor(settings, web_port)
+    return jobs
+
+
+def _archive(settings: Concentration) -> Job:
+    retention = Retention(settings.archive_max_age, settings.archive_max_size and settings.archive_max_size * 2**20)
+    backlogs = ((each, [url for url in settings.backlogs if connector_of(url) is each]) for each in CONNECTORS)
+    followers = [(connector.record, addresses) for connector, addresses in backlogs if addresses]
+    return Job(
+        (Part(archive.running, (settings.archive, retention, followers)),),
+        grouping=by_rate,
+        leaves_out=tuple(settings.backlogs),
+        comes_first=True,
+        grace=_COMPACTION_GRACE,
+    )
+
+
+def _monitor(settings: Concentration, web_port: tuple[socket.socket, ...]) -> Job:
+    parts = [Part(analysis.running, (getattr(settings, analysis.key),)) for analysis in ANALYSES]
+    if settings.http:
+        kinds = (*_OWN_KINDS, *(kind for analysis in ANALYSES for kind in analysis.kinds))
+        parts.append(Part(web.running, (_access(settings), settings.archive, kinds)))
+    return Job(tuple(parts), grouping=side_by_side, keeps_data=False, niceness=_MONITOR_NICENESS, sockets=web_port)
+
+
+def _access(settings: Concentration) -> Access:
+    assert settings.http
+    return Access.of(settings.http, settings.http_hosts, settings.http_token_file)

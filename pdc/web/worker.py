@@ -1,0 +1,18 @@
+"""The web port as a part of a worker."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+from pdc.web.access import Access
+from pdc.workers.host import Host
+
+
+@asynccontextmanager
+async def running(access: Access, archive: Path | None, kinds: Sequence[str], host: Host) -> AsyncIterator[None]:
+    """The concentrator holds the listening socket, so that requests wait while a worker starts."""
+    from pdc.web.server import serve_http
+    from pdc.web.state import WebState
+
+    async with serve_http(host.sockets[0], access, WebState(host, archive, kinds)):
+        yield
