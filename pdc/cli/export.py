@@ -25,9 +25,9 @@ def export(
     from protocol.errors import require
 
     require("pyarrow", "archive", "an archive")
-    from pdc.archive.export import export
     from pdc.archive.reader import Archive
     from pdc.batches.choice import Choice
+    from pdc.printing.export import export
     from protocol.formats.times import parse_span
 
     os.nice(10)  # The PDC may be running on this machine, and its streams cannot wait.

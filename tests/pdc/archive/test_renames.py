@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import pdc
-from pdc.archive.export import export
 from pdc.archive.folder import Folder
 from pdc.archive.reader import Archive
 from pdc.archive.stations import Stations
 from pdc.batches.choice import Choice
+from pdc.printing.export import export
 from tests.kit import wire
 from tests.kit.archives import FIRST, entries, write
 from tests.kit.peers import Device

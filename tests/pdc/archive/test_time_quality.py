@@ -12,10 +12,10 @@ import pytest
 
 import pdc
 from pdc.archive import compaction
-from pdc.archive.export import export
 from pdc.archive.folder import Folder
 from pdc.archive.reader import Archive
 from pdc.batches.choice import Choice
+from pdc.printing.export import export
 from protocol.formats.description import read_record
 from tests.kit import wire
 from tests.kit.archives import CONFIG, FIRST, entries, query, slots_of, write
