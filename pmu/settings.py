@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from pmu.estimators import find
 from pmu.quality.settings import Quality, QualityTable, check_watched
@@ -83,10 +83,13 @@ class Pmu(_Shared):
         return self.rate or self.nominal
 
 
-class _File(_Shared):
+class Fleet(_Shared):
+    """All that a settings file holds. It checks itself and makes its ``pmus``, from a file, flags or Python alike."""
+
     count: Annotated[int, Field(ge=1, le=MAX_PMUS)] | None = None
     workers: Annotated[int, Field(ge=1, le=MAX_WORKERS)] = 1
     pmu: Annotated[Many[Pmu], Field(max_length=MAX_PMUS)] = []
+    _pmus: list[Pmu] = PrivateAttr()
 
     @model_validator(mode="before")
     @classmethod
@@ -104,12 +107,24 @@ class _File(_Shared):
                     source["kind"] = kind
         return table
 
+    @model_validator(mode="after")
+    def _expand(self, info: ValidationInfo) -> Self:
+        # A flag overrides each PMU's own key. But --serve moves the shared port, and leaves a PMU's own alone.
+        self._pmus = _list_pmus(self, set((info.context or {}).get("flags", ())) - {"serve", "source"})
+        _check(self)
+        return self
 
-class Fleet(Settings):
-    """The settings with every default filled in."""
+    @classmethod
+    def of(cls, pmus: list[Pmu]) -> Self:
+        """A fleet of PMUs that are complete already."""
+        fleet = cls.model_construct()
+        fleet._pmus = pmus
+        return fleet
 
-    pmus: list[Pmu]
-    workers: int
+    @property
+    def pmus(self) -> list[Pmu]:
+        """Every PMU, listed or not, with every default filled in."""
+        return self._pmus
 
     def by_address(self) -> dict[Address, list[Pmu]]:
         served: dict[Address, list[Pmu]] = {}
@@ -124,29 +139,26 @@ class Fleet(Settings):
 
 
 def load_fleet(path: Path | None = None, **flags: Any) -> Fleet:
-    file = load(_File, path, flags)
-    place = f"{path}: " if path else ""
+    return load(Fleet, path, flags)
+
+
+def _list_pmus(file: Fleet, forced: set[str]) -> list[Pmu]:
     listed: dict[int, Pmu] = {}
     for number, pmu in enumerate(file.pmu, 1):
         if listed.setdefault(pmu.id, pmu) is not pmu:
-            raise InputError(f"{place}pmu[{number}].id: two PMUs have id {pmu.id}")
+            raise InputError(f"pmu[{number}].id: two PMUs have id {pmu.id}")
     ids = {*listed, *range(1, (file.count or 0) + 1)} or {i for address in file.serve for i in address.ids}
-    with _naming(place):
-        ids = ids or set(file.source.stations()) or {1}
+    ids = ids or set(file.source.stations()) or {1}
     if len(ids) > MAX_PMUS:
-        raise InputError(f"{place}{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
+        raise InputError(f"{len(ids):,} PMUs are over the limit of {MAX_PMUS:,}")
     sources = [listed[i].source if i in listed and "source" in listed[i].model_fields_set else file.source for i in ids]
     if (measuring := sum(not isinstance(source, Simulated) for source in sources)) > MAX_MEASURING:
-        raise InputError(f"{place}{measuring:,} PMUs on measured samples are over the limit of {MAX_MEASURING}")
-    # --serve moves the shared port. It leaves a PMU's own port alone.
-    forced = {key for key, value in flags.items() if value is not None} - {"serve", "source"}
+        raise InputError(f"{measuring:,} PMUs on measured samples are over the limit of {MAX_MEASURING}")
     pmus = []
     for i in sorted(ids):
-        with _naming(f"{place}PMU {i}: "):
+        with _naming(f"PMU {i}: "):
             pmus.append(_complete(listed.get(i) or Pmu.model_construct(id=i), file, forced))
-    fleet = Fleet.model_construct(pmus=pmus, workers=file.workers)
-    _check(fleet, place)
-    return fleet
+    return pmus
 
 
 @contextmanager
@@ -157,7 +169,7 @@ def _naming(place: str) -> Iterator[None]:
         raise InputError(f"{place}{error}") from None
 
 
-def _complete(pmu: Pmu, file: _File, forced: set[str]) -> Pmu:
+def _complete(pmu: Pmu, file: Fleet, forced: set[str]) -> Pmu:
     own = pmu.model_fields_set - forced
     values = {key: getattr(file, key) for key in _Shared.model_fields if key not in own}
     for key in own & {"source", "faults", "quality"}:
@@ -171,13 +183,13 @@ def _complete(pmu: Pmu, file: _File, forced: set[str]) -> Pmu:
     return pmu.model_copy(update=values | {"station": station})
 
 
-def _check(fleet: Fleet, place: str) -> None:
+def _check(fleet: Fleet) -> None:
     checked = set()
     lengths: dict[object, int] = {}
     window_bytes = 0
     for pmu in fleet.pmus:
         rate, sample_rate = pmu.frames_per_second, pmu.sample_rate
-        with _naming(f"{place}PMU {pmu.id}: "):
+        with _naming(f"PMU {pmu.id}: "):
             if (design := (pmu.estimator, pmu.nominal, rate, sample_rate)) not in lengths:
                 lengths[design] = find(pmu.estimator)(pmu.nominal, rate, sample_rate).length
             window_bytes += 24 * lengths[design]
@@ -195,15 +207,15 @@ def _check(fleet: Fleet, place: str) -> None:
             if (key := (id(pmu.source), pmu.nominal, sample_rate)) not in checked:
                 checked.add(key)
                 pmu.source.check(pmu.nominal, sample_rate)
-    check_watched([(pmu.id, pmu.quality, pmu.sample_rate) for pmu in fleet.pmus if pmu.quality.enabled], place)
+    check_watched([(pmu.id, pmu.quality, pmu.sample_rate) for pmu in fleet.pmus if pmu.quality.enabled])
     if window_bytes > MAX_WINDOW_BYTES:
         raise InputError(
-            f"{place}the fleet's windows are over the limit of {MAX_WINDOW_BYTES >> 30} GiB; "
+            f"the fleet's windows are over the limit of {MAX_WINDOW_BYTES >> 30} GiB; "
             "lower sample_rate or split the fleet"
         )
     for address, pmus in fleet.by_address().items():
         if missing := sorted(set(address.ids) - {pmu.id for pmu in pmus}):
-            raise InputError(f"{place}{address}: the fleet has no PMU {describe_ids(missing)} to serve there")
+            raise InputError(f"{address}: the fleet has no PMU {describe_ids(missing)} to serve there")
 
 
 def _check_measuring(pmu: Pmu) -> None:

@@ -93,7 +93,7 @@ def tables(name, model):
 
 
 def settings_files():
-    found = tables("pdc", Concentration) | tables("fleet", settings._File)
+    found = tables("pdc", Concentration) | tables("fleet", settings.Fleet)
     for kind, place in sources.KINDS.items():
         module, name = place.split(".")
         found |= tables(f"source({kind})", getattr(import_module(f"pmu.sources.{module}"), name))

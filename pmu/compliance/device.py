@@ -69,7 +69,7 @@ async def started(model: Pmu, signals: list[Signal]) -> AsyncIterator[tuple[Addr
 
 def _serve(parent: socket.socket) -> None:
     runner.exit_on_signal()
-    fleet = Fleet.model_construct(pmus=pickle.load(parent.makefile("rb")), workers=1)
+    fleet = Fleet.of(pickle.load(parent.makefile("rb")))
     runner.raise_file_limit(len(fleet.pmus))
     warm_up(fleet)
 

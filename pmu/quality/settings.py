@@ -77,26 +77,24 @@ else:
     """A table turns it on. So does ``true``, with every default."""
 
 
-def check_watched(watched: Sequence[tuple[int, Quality, int]], place: str) -> None:
+def check_watched(watched: Sequence[tuple[int, Quality, int]]) -> None:
     """Given each one's id, table and sample rate."""
     if len(watched) > MAX_WATCHED:
-        raise InputError(f"{place}quality is on for {len(watched):,} PMUs, over the limit of {MAX_WATCHED}")
+        raise InputError(f"quality is on for {len(watched):,} PMUs, over the limit of {MAX_WATCHED}")
     history = 0.0
     for idcode, quality, sample_rate in watched:
         try:
             quality.limits()
         except ValueError as error:
-            raise InputError(f"{place}PMU {idcode}: quality: {error}") from None
+            raise InputError(f"PMU {idcode}: quality: {error}") from None
         if quality.save:
             samples = sample_rate * (quality.save_before + quality.save_after)
             history += 24 * (samples + sample_rate * CONFIRMING_TIME)
             if (megabytes := record_bytes(samples) / 1e6) > quality.save_megabytes:
-                raise InputError(
-                    f"{place}PMU {idcode}: quality.save_megabytes is under the {megabytes:.2f} of one waveform"
-                )
+                raise InputError(f"PMU {idcode}: quality.save_megabytes is under the {megabytes:.2f} of one waveform")
     if history > MAX_HISTORY_BYTES:
         raise InputError(
-            f"{place}the samples kept for saving are over the limit of {MAX_HISTORY_BYTES >> 30} GiB; "
+            f"the samples kept for saving are over the limit of {MAX_HISTORY_BYTES >> 30} GiB; "
             "shorten quality.save_before and quality.save_after"
         )
 

@@ -96,7 +96,7 @@ def validate(model: type[M], table: Table, path: Path | None, given: Mapping[str
     """Check a table that was read from ``path``, with flags that were ``given`` in place of its keys."""
     try:
         return model.model_validate(
-            {**without(table, given), **given}, context={"folder": path.parent if path else Path()}
+            {**without(table, given), **given}, context={"folder": path.parent if path else Path(), "flags": given}
         )
     except ValidationError as error:
         lines = [_explain(details, path, given) for details in error.errors()]

@@ -1,7 +1,7 @@
 import pytest
 
 from pdc.settings import load_concentration
-from pmu.settings import load_fleet
+from pmu.settings import Fleet, load_fleet
 from protocol.errors import InputError
 
 CLEAN = 'nominal = 50\nserve = ["tcp://127.0.0.1:5000"]\n\n[[pmu]]\nid = 7\nstation = "Süd"\nestimator = "M"\n'
@@ -65,6 +65,13 @@ def test_flags_override_the_file(file):
     fleet = load_fleet(file("rate = 10\n" + CLEAN + "rate = 25"), rate=50, count=2, serve=["udp://127.0.0.1:9"])
     assert [(pmu.id, pmu.rate, pmu.estimator) for pmu in fleet.pmus] == [(1, 50, "P"), (2, 50, "P"), (7, 50, "M")]
     assert [str(address) for address in fleet.by_address()] == ["udp://127.0.0.1:9"]
+
+
+def test_a_fleet_made_in_python_expands_and_checks_itself():
+    fleet = Fleet(count=2, rate=30, pmu=[{"id": 7, "rate": 10}])
+    assert [(pmu.station, pmu.rate) for pmu in fleet.pmus] == [("PMU 1", 30), ("PMU 2", 30), ("PMU 7", 10)]
+    with pytest.raises(ValueError, match="rate 7 does not divide"):
+        Fleet(rate=7)
 
 
 def test_a_pmu_inherits_the_shared_source_key_by_key(file):
