@@ -59,7 +59,10 @@ class Supervisor:
                 await self._start(name, job)
 
     async def _start(self, name: str, job: Job) -> Worker:
-        worker = Worker(name, job, self._events, lambda: [each for _, each in self._reports.values()], self._receive)
+        def others_reports() -> list[Report]:
+            return [report for author, report in self._reports.values() if author != name]
+
+        worker = Worker(name, job, self._events, others_reports, self._receive)
         self._workers[name] = worker
         try:
             await worker.process.start()

@@ -83,7 +83,8 @@ class Address:
     path: str = ""
     others: tuple[tuple[str, int], ...] = ()
     """Further hosts, any of which will do."""
-    options: "BaseModel | None" = None
+    options: object = None
+    """An instance of its scheme's model."""
 
     @property
     def is_c37118(self) -> bool:

@@ -38,6 +38,6 @@ def test_a_toy_connectors_options_are_checked():
 
 
 def test_the_shared_code_names_no_broker_and_no_analysis():
-    names = re.compile(r"mqtt|\bnats\b|\bModes\b|\bLimit\b|MQTT|NATS")
+    names = re.compile(r"mqtt|\bnats\b|MQTT|NATS|[Bb]roker|oscillation")
     files = [path for folder in ("protocol", "pdc/workers") for path in (ROOT / folder).rglob("*.py")]
     assert files and not [path.name for path in files if names.search(path.read_text())]
