@@ -8,7 +8,9 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 from pdc.analyses.table import ANALYSES
 from pdc.connectors.table import CONNECTORS, connector_of, parse_output, parse_source
 from pdc.core.settings import MAX_OUTPUTS, CoreSettings
+from pdc.events.settings import EventSettings
 from pdc.inputs.settings import MAX_SOURCES, InputSettings
+from pdc.notices.settings import NoticeSettings
 from pdc.outputs.settings import OutputSettings
 from protocol.errors import InputError
 from protocol.formats.settings import File, Many, Table, read_table, validate, without
@@ -40,12 +42,13 @@ else:
     _WithAnalyses = create_model("_WithAnalyses", __base__=CoreSettings, **_keys)
 
 
-class Concentration(_WithAnalyses):
+class Concentration(_WithAnalyses, EventSettings, NoticeSettings):
     """All that a settings file holds. It checks and expands itself, whether it comes from a file, flags or Python."""
 
     http: Annotated[Address, BeforeValidator(parse_endpoint)] | None = None
     http_hosts: Annotated[Many[Name], Field(max_length=100)] = []
     http_token_file: File | None = None
+    state: File | None = None
     archive: File | None = None
     archive_max_age: Annotated[float, Field(ge=1, le=4e9)] | None = None
     archive_max_size: Annotated[float, Field(ge=1, le=1e12)] | None = None
@@ -59,6 +62,11 @@ class Concentration(_WithAnalyses):
         for connector in CONNECTORS:
             connector.check_together([url for url in self.connector_sources if url.scheme in connector.sources])
         return self
+
+    @property
+    def state_folder(self) -> Path | None:
+        """Where the sources' configurations and the events are kept."""
+        return self.state or (self.archive and self.archive / "_state")
 
     @property
     def connector_sources(self) -> list[Address]:
@@ -77,11 +85,12 @@ class Concentration(_WithAnalyses):
     def is_monitored(self) -> bool:
         """Whether anything asks for events."""
         are_carried = any(connector_of(address).carries_events for address in self.connector_outputs)
-        return bool(self.http or are_carried or self.model_fields_set & {analysis.key for analysis in ANALYSES})
+        keys = {"state", "notify", *(analysis.key for analysis in ANALYSES)}
+        return bool(self.http or are_carried or self.model_fields_set & keys)
 
     def check_change(self, old: Self) -> None:
         super().check_change(old)
-        self._check_same(old, "http", "archive", "archive_max_age", "archive_max_size")
+        self._check_same(old, "http", "state", "archive", "archive_max_age", "archive_max_size")
         if self.archive and self.backlogs != old.backlogs:
             schemes = " and ".join(sorted({f"{address.scheme}://" for address in (*self.backlogs, *old.backlogs)}))
             raise InputError(f"with an archive, a change of the {schemes} sources needs a restart")

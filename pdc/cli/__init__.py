@@ -2,10 +2,13 @@
 
 from pdc.cli.decode import decode
 from pdc.cli.demo import demo
+from pdc.cli.devices import devices
+from pdc.cli.events import events
 from pdc.cli.export import export
 from pdc.cli.modes import modes
 from pdc.cli.probe import probe
 from pdc.cli.replay import replay
+from pdc.cli.report import report
 from pdc.cli.run import run
 from pdc.cli.status import status
 from pdc.cli.subscribe import subscribe
@@ -21,6 +24,9 @@ app = new_app(
     export,
     replay,
     probe,
+    devices,
     status,
+    events,
+    report,
     modes,
 )

@@ -122,6 +122,7 @@ class Concentrator:
         self._list_outputs()
         await asyncio.gather(*map(self._client.remove, stale))
         self._inputs, self.settings = settings.input, settings
+        self.roster.set_devices(settings.device_table)
         self.roster.set_inputs(settings.input)
         for address in fresh_addresses:
             await self._client.add(address)

@@ -6,16 +6,17 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
+from pdc.calculated.settings import CalculationSettings
+from pdc.devices.settings import DeviceSettings
 from pdc.inputs.settings import MAX_SOURCES, InputSettings
 from pdc.outputs.settings import Notice, OutputSettings, Wait, WaitFrom
 from protocol.errors import InputError
-from protocol.formats.settings import Settings
 from protocol.transport.address import DEFAULT_OUTPUT, parse_output
 
 MAX_OUTPUTS = 64
 
 
-class CoreSettings(Settings):
+class CoreSettings(DeviceSettings, CalculationSettings):
     """Once it is validated, each input is one stream or port, and each output has its rate and wait filled in."""
 
     wait: Wait = 0.1

@@ -17,6 +17,7 @@ from pdc.alignment.ingest import LEAP_FLAGS
 from pdc.alignment.store import Store
 from pdc.alignment.tables import CLOSED
 from pdc.alignment.timekeeper import Timekeeper
+from pdc.devices.table import DeviceTable
 from pdc.inputs.inbox import Inbox
 from pdc.inputs.newcomers import Newcomers
 from pdc.inputs.settings import MAX_SOURCES, InputSettings
@@ -87,6 +88,7 @@ class Roster(Sink):
         self._ordered: list[Source] | None = None
         self._count = self._last_tick = 0
         self._paths: dict[Link, _Path] = {}
+        self._table = DeviceTable()
         self.newcomers = Newcomers(store)
 
     @property
@@ -126,6 +128,14 @@ class Roster(Sink):
             for idcode in entry.url.ids if len(entry.url.ids) <= MAX_SOURCES // 2 else ():
                 self._source(entry.url, idcode)
         self._on_change(True)
+
+    def set_devices(self, table: DeviceTable) -> None:
+        """No link is disturbed."""
+        if table != self._table:
+            self._table = table
+            self._before_change()
+            if sum(source.describe(table) for source in self.sources):
+                self._on_change(True)
 
     def admits(self, address: Address, idcode: int) -> bool:
         if self._count < MAX_SOURCES or idcode in self._sources[self._inputs[address].url]:
@@ -265,6 +275,7 @@ class Roster(Sink):
         group = self._sources[entry.url]
         if idcode not in group:
             group[idcode] = Source(entry, idcode, self._store)
+            group[idcode].describe(self._table)
             if group[idcode].unlisted:
                 self.newcomers.add(group[idcode], time.monotonic_ns())
             self._ordered = None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pdc.alignment.aligner import Member
 from pdc.alignment.store import Store
 from pdc.batches.choice import matches
+from pdc.devices.table import DeviceTable
 from pdc.inputs.settings import InputSettings
 from protocol.c37118.config import (
     CALIBRATED_ANGLE,
@@ -81,6 +82,10 @@ class Source:
             ),
             tuple(pmu.nominal if deviation and pmu.format & FLOAT_FREQUENCY else 0 for pmu in pmus),
         )
+
+    def describe(self, table: DeviceTable) -> bool:
+        """Take a device table, for this configuration and later ones. Returns whether ``member`` has changed."""
+        return False
 
     def unmatched(self) -> list[str]:
         """The adjustments that name no phasor of this source: a misspelling would leave an angle wrong."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from pdc.alignment.aligner import Promise
 from pdc.batches.selection import Keys
 from pdc.inputs.source import Source
-from pdc.outputs.plan import Plan, keys_of, offers_of
+from pdc.outputs.offers import columns_of, side_by_side
+from pdc.outputs.plan import Plan
 
 
 class Filling(NamedTuple):
@@ -24,7 +25,7 @@ class Filling(NamedTuple):
 
 def fill(plan: Plan, sources: Sequence[Source]) -> Filling:
     """A phasor or analog that is gone is NaN. A digital word has no such mark, so without it its PMU is absent."""
-    present = keys_of([offer for source in sources for offer in offers_of(source)])
+    present = side_by_side([columns_of(source) for source in sources])
     pmus, phasors, analogs, digitals = map(set, present)
     wanted, gaps = Keys([], [], [], []), []
     blanked, holed = set[str](), set[str]()

@@ -1,8 +1,7 @@
 """What an output publishes of its sources, and in which streams. No I/O."""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
@@ -12,13 +11,13 @@ from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
 from pdc.batches.choice import matches, selects, spellings
 from pdc.batches.selection import Keys
 from pdc.inputs.source import Source
+from pdc.outputs.offers import Offer, columns_of, keys_of, offers_of, side_by_side
 from pdc.outputs.settings import OutputSettings
 from protocol.c37118 import config as c37
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
 from protocol.c37118.frames import ENVELOPE_SIZE, MAX_FRAME_SIZE, MAX_IDCODE
 from protocol.c37118.slots import per_second
-from protocol.text import numbered
 
 _MAX_DATAGRAM = 65507
 
@@ -52,39 +51,10 @@ def chosen_sources(settings: OutputSettings, sources: Iterable[Source]) -> list[
     ]
 
 
-class Offer(NamedTuple):
-    """One PMU of a source."""
-
-    key: Hashable
-    source: Source
-    pmu: PmuConfig
-    rate: int
-    phasors: Sequence[Hashable]
-    analogs: Sequence[Hashable]
-    digitals: Sequence[Hashable]
-
-
-def offers_of(source: Source) -> list[Offer]:
-    assert source.member
-    config, offers = source.member.config, []
-    # A PMU stays itself under a new name, unless only the name tells it from another.
-    ids = Counter(pmu.idcode for pmu in config.pmus)
-    keys = numbered((source.url, pmu.idcode, pmu.station if ids[pmu.idcode] > 1 else None) for pmu in config.pmus)
-    for key, pmu in zip(keys, config.pmus, strict=True):
-        phasors = numbered((key, phasor.name, phasor.is_current) for phasor in pmu.phasors)
-        analogs = numbered((key, analog.name) for analog in pmu.analogs)
-        digitals = numbered((key, word.names) for word in pmu.digitals)
-        offers.append(Offer(key, source, pmu, config.rate, phasors, analogs, digitals))
-    return offers
-
-
-def keys_of(offers: Sequence[Offer]) -> Keys:
-    return Keys(
-        [offer.key for offer in offers],
-        [key for offer in offers for key in offer.phasors],
-        [key for offer in offers for key in offer.analogs],
-        [key for offer in offers for key in offer.digitals],
-    )
+class _Share(NamedTuple):
+    columns: Keys
+    offered: list[Offer]
+    chosen: list[Offer]
 
 
 class Planner:
@@ -94,7 +64,7 @@ class Planner:
         self._settings = settings
         self._wanted = None if settings.pmus is None else set(settings.pmus)
         self._rename = {old.strip().casefold(): new for old, new in settings.rename.items()}
-        self._shares: dict[tuple[Source, int, int], tuple[list[Offer], list[Offer]]] = {}
+        self._shares: dict[tuple[Source, int, int], _Share] = {}
 
     def plan(self, sources: Sequence[Source]) -> tuple[Plan, Keys]:
         """The plan, and the keys of the sources' own columns."""
@@ -104,19 +74,20 @@ class Planner:
         for source, member in zip(sources, members, strict=True):
             key = source, member.generation, rate
             self._shares[key] = known.get(key) or self._share(source, rate)
-        offered = [offer for share, _ in self._shares.values() for offer in share]
-        chosen = [offer for _, share in self._shares.values() for offer in share]
+        offered = [offer for share in self._shares.values() for offer in share.offered]
+        chosen = [offer for share in self._shares.values() for offer in share.chosen]
         problems = self._problems(offered, chosen, rate)
         streams, fitted = self._pack(chosen, rate, problems)
         origins = tuple((offer.source.url, offer.rate) for offer in fitted)
-        return Plan(rate, streams, keys_of(fitted), tuple(problems), origins), keys_of(offered)
+        present = side_by_side([share.columns for share in self._shares.values()])
+        return Plan(rate, streams, keys_of(fitted), tuple(problems), origins), present
 
-    def _share(self, source: Source, rate: int) -> tuple[list[Offer], list[Offer]]:
+    def _share(self, source: Source, rate: int) -> _Share:
         offers = offers_of(source)
         chosen = [
             self._published(offer, rate) for offer in offers if self._wanted is None or offer.pmu.idcode in self._wanted
         ]
-        return offers, chosen
+        return _Share(columns_of(source), offers, chosen)
 
     def _published(self, offer: Offer, rate: int) -> Offer:
         settings, pmu = self._settings, offer.pmu

@@ -21,7 +21,7 @@ from protocol.transport import sockets
 
 _COMPACTION_GRACE = 60.0
 _MONITOR_NICENESS = 5  # On a busy machine the streams come first.
-_OWN_KINDS = ("source", "archive")  # of event, besides the analyses'
+_OWN_KINDS = ("source", "clock", "status", "measurement", "archive", "state")  # of event, besides the analyses'
 
 
 @contextmanager
@@ -50,6 +50,7 @@ def jobs_for(settings: Concentration, web_port: tuple[socket.socket, ...]) -> di
         jobs[address.endpoint] = Job((part,), output=address, secrets=connector.check(address))
     for address in settings.connector_sources:
         connector_of(address).check(address)
+    jobs |= settings.notice_jobs()
     if settings.archive:
         jobs["the archive"] = _archive(settings)
     if settings.is_monitored:
@@ -74,7 +75,7 @@ def _monitor(settings: Concentration, web_port: tuple[socket.socket, ...]) -> Jo
     parts = [Part(analysis.running, (getattr(settings, analysis.key),)) for analysis in ANALYSES]
     if settings.http:
         kinds = (*_OWN_KINDS, *(kind for analysis in ANALYSES for kind in analysis.kinds))
-        parts.append(Part(web.running, (_access(settings), settings.archive, kinds)))
+        parts.append(Part(web.running, (_access(settings), settings.archive, settings.state_folder, kinds)))
     return Job(tuple(parts), grouping=side_by_side, keeps_data=False, niceness=_MONITOR_NICENESS, sockets=web_port)
 
 

@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from pdc.core.concentrator import Concentrator
 from pdc.events.event import Event
-from pdc.events.log import EventLog
+from pdc.events.lasting import lasting_log
 from pdc.inputs.outages import Outages
 from pdc.service.jobs import jobs_for, reserved
 from pdc.service.sources import read_source
@@ -24,11 +24,11 @@ from protocol.transport.tasks import background
 @asynccontextmanager
 async def running(settings: Concentration, load: Callable[[], Concentration]) -> AsyncIterator[None]:
     """``load`` reads the settings again."""
-    pdc, events = Concentrator(settings, read_source), EventLog()
+    pdc = Concentrator(settings, read_source)
     outages = Outages(pdc.store)
 
     def tick() -> None:
-        if settings.is_monitored or events.active:
+        if settings.is_monitored or settings.state_folder or events.active:
             events.post(outages.changes(pdc.roster.sources, time.time_ns()))
 
     async def reload() -> None:
@@ -40,10 +40,11 @@ async def running(settings: Concentration, load: Callable[[], Concentration]) ->
         await supervisor.run(jobs)
 
     pdc.on_tick = tick
-    events.listeners.append(_log_events)
     async with AsyncExitStack() as stack:
         web_port = stack.enter_context(reserved(settings))
         jobs = jobs_for(settings, web_port)
+        events = await stack.enter_async_context(lasting_log(settings.state_folder, lambda: settings))
+        events.listeners.append(_log_events)
         # The workers outlast the concentrator, so that they pass on its last slots.
         supervisor = await stack.enter_async_context(Supervisor(pdc, events))
         await supervisor.start_first(jobs)

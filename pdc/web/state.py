@@ -17,9 +17,10 @@ from protocol.kernels import Singles
 class WebState:
     """The fleet's present and recent past, with the ``host`` for everything else. ``kinds`` are those of events."""
 
-    def __init__(self, host: Host, archive: Path | None, kinds: Sequence[str]) -> None:
+    def __init__(self, host: Host, archive: Path | None, state_folder: Path | None, kinds: Sequence[str]) -> None:
         self.host = host
         self.archive = archive
+        self.state_folder = state_folder
         self.kinds = kinds
         self.measurements = host.shared(measurements_of)
         self.recent = Recent()

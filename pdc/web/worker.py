@@ -9,10 +9,12 @@ from pdc.workers.host import Host
 
 
 @asynccontextmanager
-async def running(access: Access, archive: Path | None, kinds: Sequence[str], host: Host) -> AsyncIterator[None]:
+async def running(
+    access: Access, archive: Path | None, state_folder: Path | None, kinds: Sequence[str], host: Host
+) -> AsyncIterator[None]:
     """The concentrator holds the listening socket, so that requests wait while a worker starts."""
     from pdc.web.server import serve_http
     from pdc.web.state import WebState
 
-    async with serve_http(host.sockets[0], access, WebState(host, archive, kinds)):
+    async with serve_http(host.sockets[0], access, WebState(host, archive, state_folder, kinds)):
         yield

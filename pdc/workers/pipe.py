@@ -63,7 +63,7 @@ class Report(NamedTuple):
 
 
 class CatchUp(NamedTuple):
-    """The event log and the other workers' reports so far. It comes at the start, and again if any could not be sent."""
+    """The event log and the other workers' reports so far. It comes first, and again after any was missed."""
 
     events: list[Event]
     reports: list[Report]

@@ -1,0 +1,1 @@
+"""Channels that are worked out from others, in each slot. Each kind is a file."""

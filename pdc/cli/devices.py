@@ -1,0 +1,2 @@
+def devices(path: str) -> None:
+    """Write a device table to start from."""

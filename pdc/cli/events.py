@@ -1,0 +1,2 @@
+def events(path: str) -> None:
+    """Show the stored events."""

@@ -1,0 +1,2 @@
+def report(path: str) -> None:
+    """Report how complete each PMU has been."""

@@ -1,0 +1,1 @@
+"""Tell people and other programs of events."""
