@@ -1,6 +1,7 @@
 """The one judge of a phasor's phase or sequence, of a PMU's main voltage, and of which phasors give a power.
 
-What ``PhasorChannel.component`` states comes first. CFG-2 states nothing, and then the names are read.
+What ``PhasorChannel.component`` states comes first: the device table's word, or else CFG-3's. CFG-2 states nothing,
+and then the names are read.
 Every answer says whether it was stated or guessed.
 """
 
@@ -51,6 +52,8 @@ _STATED: dict[int | None, Component] = {
     c37.PHASE_A: Component.A,
     c37.PHASE_B: Component.B,
     c37.PHASE_C: Component.C,
+    c37.NEUTRAL: Component.NEUTRAL,
+    c37.LINE_TO_LINE: Component.LINE_TO_LINE,
 }
 _LABELS = {
     label: component
@@ -100,8 +103,7 @@ _AT_PHASE_A = (Component.POSITIVE, Component.A)
 
 def identify(pmu: PmuConfig) -> list[Verdict]:
     """A verdict for each of a PMU's phasors."""
-    # An encoder that leaves the field blank calls everything zero sequence.
-    is_blank = len(pmu.phasors) > 2 and all(phasor.component == c37.ZERO_SEQUENCE for phasor in pmu.phasors)
+    is_blank = leaves_components_blank(pmu)
     guesses = guess([(phasor.name, phasor.is_current) for phasor in pmu.phasors])
     return [
         Verdict(_STATED[phasor.component], True, guessed.circuit)
@@ -109,6 +111,11 @@ def identify(pmu: PmuConfig) -> list[Verdict]:
         else guessed
         for phasor, guessed in zip(pmu.phasors, guesses, strict=True)
     ]
+
+
+def leaves_components_blank(pmu: PmuConfig) -> bool:
+    """An encoder that leaves the field blank calls everything zero sequence."""
+    return len(pmu.phasors) > 2 and all(phasor.component == c37.ZERO_SEQUENCE for phasor in pmu.phasors)
 
 
 def guess(phasors: Sequence[tuple[str, bool]]) -> list[Verdict]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pdc.alignment.aligner import Member
 from pdc.alignment.store import Store
 from pdc.batches.choice import matches
-from pdc.devices.table import DeviceTable
+from pdc.devices.table import Block, DeviceTable
 from pdc.inputs.settings import InputSettings
 from protocol.c37118.config import (
     CALIBRATED_ANGLE,
@@ -30,7 +30,11 @@ class Source:
         self.index = store.add(paths=1 + len(settings.backup))
         self.config: StreamConfig | None = None
         self.member: Member | None = None
-        """The source as outputs read it, with its ids remapped and its adjustments made."""
+        """The source as outputs read it, remapped, adjusted and named by the table. It has all that is dropped too."""
+        self.blocks: list[Block] = []
+        """What the device table makes of each of a frame's blocks."""
+        self.pmus: list[tuple[int, PmuConfig]] = []
+        """Each PMU that is not dropped, less its dropped channels, after its position among the blocks."""
         self.read = False
         """Whether the store keeps enough of its frames for outputs to read."""
         self.links: list[Link] = []
@@ -44,10 +48,11 @@ class Source:
         """Whether it turned up at a port that takes any IDCODE."""
         self.faults = logged_faults(self)
         self._store = store
+        self._table = DeviceTable()
 
     def __str__(self) -> str:
-        if self.config and len(self.config.pmus) == 1 and self.config.pmus[0].station:
-            return f"{self.config.pmus[0].station} ({self.url})"
+        if len(self.pmus) == 1 and (station := self.pmus[0][1].station):
+            return f"{station} ({self.url})"
         return self.url
 
     @property
@@ -72,10 +77,12 @@ class Source:
             self._store.configure(self.index, config, by_arrival=by_arrival, deviation=deviation, read=read)
         self.config, self.read = config, read
         pmus = tuple(map(self._adjusted, config.pmus))
+        self.blocks = list(map(self._table.apply, pmus))
+        self.pmus = [(position, block.pmu) for position, block in enumerate(self.blocks) if block.pmu]
         self.member = Member(
             self.index,
             int(self._store.sources["generation"][self.index]),
-            replace(config, pmus=pmus),
+            replace(config, pmus=tuple(block.whole for block in self.blocks)),
             tuple(
                 (BY_ARRIVAL if by_arrival else 0) | (MODIFIED if new.phasors != old.phasors else 0)
                 for new, old in zip(pmus, config.pmus, strict=True)
@@ -85,7 +92,12 @@ class Source:
 
     def describe(self, table: DeviceTable) -> bool:
         """Take a device table, for this configuration and later ones. Returns whether ``member`` has changed."""
-        return False
+        old, self._table = self._table.entries, table
+        ids = [block.whole.idcode for block in self.blocks]
+        if not self.config or all(old.get(idcode) == table.entries.get(idcode) for idcode in ids):
+            return False
+        self.configure(self.config, read=self.read)  # The frames that it has sent are kept.
+        return True
 
     def unmatched(self) -> list[str]:
         """The adjustments that name no phasor of this source: a misspelling would leave an angle wrong."""

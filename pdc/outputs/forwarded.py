@@ -1,4 +1,7 @@
-"""An output that passes each source's frames on as they come, unaligned, under the source's own IDCODE."""
+"""An output that passes each source's frames on as they come, unaligned, under the source's own IDCODE.
+
+Its configurations have the device table's names. Its frames are untouched, so they keep what the table drops.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,6 +10,7 @@ from pdc.alignment.store import Store
 from pdc.inputs.source import Source
 from pdc.outputs.plan import chosen_sources
 from pdc.outputs.settings import OutputSettings
+from protocol.c37118.config import PmuConfig
 from protocol.c37118.frames import with_crc
 from protocol.kernels import Integers
 from protocol.log import log
@@ -31,14 +35,16 @@ class ForwardedOutput:
         self._by_index = {}
         for source in chosen_sources(self.settings, sources):
             assert source.config and source.member
+            if not source.pmus:
+                continue
             remap = source.settings.remap
             idcode = remap.get(source.idcode, source.idcode)
             if (owner := owners.setdefault(idcode, source)) is not source:
                 advice = f"add ?remap={source.idcode}:NEW to its address"
                 log.warning("%s is not forwarded: %s has IDCODE %d too; %s", source, owner, idcode, advice)
                 continue
-            pmus = tuple(replace(pmu, idcode=remap.get(pmu.idcode, pmu.idcode)) for pmu in source.config.pmus)
-            config = replace(source.config, idcode=idcode, pmus=pmus) if remap else source.config
+            pmus = tuple(map(_unadjusted, source.member.config.pmus, source.config.pmus))
+            config = replace(source.config, idcode=idcode, pmus=pmus)
             if idcode not in self.streams:
                 self.streams[idcode] = Stream(idcode, header="Forwarded by phasornet")
             if self.streams[idcode].config != config:
@@ -64,3 +70,9 @@ class ForwardedOutput:
 
     def restart(self, now: int) -> None:
         """Forwarded frames keep their own time, so a jump of the reference changes nothing."""
+
+
+def _unadjusted(pmu: PmuConfig, own: PmuConfig) -> PmuConfig:
+    """With the device's own scales and angles."""
+    phasors = zip(pmu.phasors, own.phasors, strict=True)
+    return replace(pmu, phasors=tuple(replace(old, name=new.name, component=new.component) for new, old in phasors))

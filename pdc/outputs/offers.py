@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from pdc.batches.selection import Keys
@@ -23,16 +24,29 @@ class Offer(NamedTuple):
 
 
 def offers_of(source: Source) -> list[Offer]:
-    assert source.member
-    config, offers = source.member.config, []
+    """The PMUs and channels that the device table does not drop, under its names."""
+    offers = []
+    for offer, block in zip(_decoded(source), source.blocks, strict=True):
+        if block.pmu and block.kept:
+            columns = zip((offer.phasors, offer.analogs, offer.digitals), block.kept, strict=True)
+            offers.append(Offer(offer.key, source, block.pmu, offer.rate, *(list(compress(*each)) for each in columns)))
+        elif block.pmu:
+            offers.append(offer)
+    return offers
+
+
+def _decoded(source: Source) -> list[Offer]:
+    """Every block of a frame. The keys have the device's own names, so the table's can change under a client."""
+    assert source.config and source.member
+    pmus, offers = list(zip(source.member.config.pmus, source.config.pmus, strict=True)), []
     # A PMU stays itself under a new name, unless only the name tells it from another.
-    ids = Counter(pmu.idcode for pmu in config.pmus)
-    keys = numbered((source.url, pmu.idcode, pmu.station if ids[pmu.idcode] > 1 else None) for pmu in config.pmus)
-    for key, pmu in zip(keys, config.pmus, strict=True):
-        phasors = numbered((key, phasor.name, phasor.is_current) for phasor in pmu.phasors)
-        analogs = numbered((key, analog.name) for analog in pmu.analogs)
-        digitals = numbered((key, word.names) for word in pmu.digitals)
-        offers.append(Offer(key, source, pmu, config.rate, phasors, analogs, digitals))
+    ids = Counter(pmu.idcode for pmu, _ in pmus)
+    keys = numbered((source.url, pmu.idcode, own.station if ids[pmu.idcode] > 1 else None) for pmu, own in pmus)
+    for key, (pmu, own) in zip(keys, pmus, strict=True):
+        phasors = numbered((key, phasor.name, phasor.is_current) for phasor in own.phasors)
+        analogs = numbered((key, analog.name) for analog in own.analogs)
+        digitals = numbered((key, word.names) for word in own.digitals)
+        offers.append(Offer(key, source, pmu, source.config.rate, phasors, analogs, digitals))
     return offers
 
 
@@ -47,7 +61,7 @@ def keys_of(offers: Sequence[Offer]) -> Keys:
 
 def columns_of(source: Source) -> Keys:
     """The key of each column that a source's frames decode into, whether it is offered or not."""
-    return keys_of(offers_of(source))
+    return keys_of(_decoded(source))
 
 
 def side_by_side(parts: Sequence[Keys]) -> Keys:

@@ -82,7 +82,7 @@ class Feeds:
             self._pdc.close_feed(self._feeds.popitem()[1])
 
     def _takes(self, source: Source) -> bool:
-        return not self._left_out or source.settings.url not in self._left_out
+        return bool(source.pmus) and (not self._left_out or source.settings.url not in self._left_out)
 
     def _is_in(self, name: str, source: Source) -> bool:
         return bool(source.member and source.member.config.rate in self._groups[name] and self._takes(source))
@@ -95,9 +95,9 @@ class Feeds:
 
     def _layout(self, name: str) -> Layout:
         streams = tuple(stream.config for stream in self._feeds[name].streams.values() if stream.config)
-        configs = [source.member.config for source in self._sources if source.member and self._is_in(name, source)]
+        sources = [(each, each.member.config.rate) for each in self._sources if each.member and self._is_in(name, each)]
         # The feed has these PMUs in order, but for any that no stream can hold. With none, it keeps its last layout.
-        offered = ((pmu.idcode, config.rate) for config in configs for pmu in config.pmus)
+        offered = ((pmu.idcode, rate) for source, rate in sources for _, pmu in source.pmus)
         rates = (
             next((rate for idcode, rate in offered if idcode == pmu.idcode), stream.rate)
             for stream in streams

@@ -18,6 +18,8 @@ ALL_FLOAT = FLOAT_PHASORS | FLOAT_ANALOGS | FLOAT_FREQUENCY
 # A phasor's component, as CFG-3 numbers it
 ZERO_SEQUENCE, POSITIVE_SEQUENCE, NEGATIVE_SEQUENCE = 0, 1, 2
 PHASE_A, PHASE_B, PHASE_C = 4, 5, 6
+# CFG-3 has no number for these, which only a device table states. They go out as not stated.
+NEUTRAL, LINE_TO_LINE = 8, 9
 
 # What has been done to a phasor, as CFG-3 flags it
 INTERPOLATED, DOWN_SAMPLED_BY_PICKING, DOWN_SAMPLED_BY_FILTER = 1 << 1, 1 << 3, 1 << 4

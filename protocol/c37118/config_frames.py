@@ -230,7 +230,8 @@ def _pack_cfg2_pmu(pmu: PmuConfig) -> bytes:
 
 
 def _phscale(phasor: PhasorChannel) -> bytes:
-    kind = phasor.is_current << 3 | (_UNSTATED_COMPONENT if phasor.component is None else phasor.component)
+    component = _UNSTATED_COMPONENT if phasor.component is None else min(phasor.component, _UNSTATED_COMPONENT)
+    kind = phasor.is_current << 3 | component
     return struct.pack(">HBBff", phasor.modifications, kind, phasor.user_flags, phasor.scale, phasor.angle_offset)
 
 

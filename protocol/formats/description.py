@@ -13,7 +13,7 @@ from protocol.errors import FrameError
 
 Json = dict[str, Any]
 
-_COMPONENTS = {0: "zero", 1: "positive", 2: "negative", 4: "A", 5: "B", 6: "C"}
+_COMPONENTS = {0: "zero", 1: "positive", 2: "negative", 4: "A", 5: "B", 6: "C", 8: "neutral", 9: "line to line"}
 _CODES = {name: code for code, name in _COMPONENTS.items()}
 _POSITION = ("latitude", "longitude", "elevation")
 _MALFORMED = (KeyError, TypeError, ValueError, OverflowError, AttributeError)

@@ -154,8 +154,8 @@ def _explain_syntax(message: str, text: str) -> str:
     return f"not valid TOML: {message}: {_UNDECODED.sub('?', line)!r}{hint}"
 
 
-def _explain(details: ErrorDetails, path: Path | None, flags: Mapping[str, Any]) -> str:
-    location = details["loc"]
+def cause_of(details: ErrorDetails) -> str:
+    """What is wrong with a value, in words that follow its key."""
     message = details["msg"].removeprefix("Value error, ").replace("Input should", "should")
     if details["type"] == "missing":
         message = "is required"
@@ -163,6 +163,11 @@ def _explain(details: ErrorDetails, path: Path | None, flags: Mapping[str, Any])
         message = f"should be a table, not {details['input']!r:.60}"
     elif details["type"] not in ("ours", "value_error"):
         message = f"{message[0].lower()}{message[1:]}, not {details['input']!r:.60}"
+    return message
+
+
+def _explain(details: ErrorDetails, path: Path | None, flags: Mapping[str, Any]) -> str:
+    location, message = details["loc"], cause_of(details)
     if location and location[0] in flags:
         return message if details["type"] == "value_error" and len(location) > 1 else f"--{location[0]}: {message}"
     # Count tables from 1, as people do: pmu[2].source.voltage

@@ -7,7 +7,7 @@ read is an ``InputError`` that names the line, the column and the value.
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
 from operator import methodcaller
@@ -19,7 +19,7 @@ from protocol.c37118.slots import SECOND
 from protocol.errors import InputError
 from protocol.formats import encodings
 from protocol.formats.sheet_cells import MISSING, day_comes_first, kind_of, parse_number, parse_time
-from protocol.formats.sheet_layout import Row, filled_width, find_layout, is_comment, split
+from protocol.formats.sheet_layout import Row, filled_width, find_layout, find_named_layout, is_comment, split
 from protocol.kernels import Doubles, Integers
 
 MAX_COLUMNS = 16_384
@@ -34,9 +34,19 @@ _LATEST = 9e9  # seconds that fit 64 bits of nanoseconds
 
 
 class Sheet:
-    """``dates`` is ``dmy`` or ``mdy``, for files whose own dates do not show which."""
+    """``dates`` is ``dmy`` or ``mdy``, for files whose own dates do not show which.
 
-    def __init__(self, path: Path, encoding: str | None = None, dates: str | None = None) -> None:
+    A sparse table of words shows little of its shape, so its reader gives ``is_column`` to find the header by.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        encoding: str | None = None,
+        dates: str | None = None,
+        is_column: Callable[[str], bool] | None = None,
+    ) -> None:
+        self._is_sparse = is_column is not None
         self.path = path
         with encodings.reading(path) as file:
             self._encoding = encodings.detect(file.read(encodings.SAMPLE_SIZE), path, encoding)
@@ -53,7 +63,7 @@ class Sheet:
         if any(max(*map(line.count, ",;\t|"), len(line.split()) - 1) > MAX_COLUMNS for line in head):
             raise InputError(f"{path} has over {MAX_COLUMNS:,} columns; a table has a row for each instant")
         try:
-            self._layout = layout = find_layout(head)
+            self._layout = layout = find_named_layout(head, is_column) if is_column else find_layout(head)
         except (ValueError, csv.Error) as error:
             raise InputError(f"{path}: {error}") from None
         self.titles = layout.titles
@@ -174,7 +184,7 @@ class Sheet:
     def _is_even(self) -> bool:
         """Whether rows are written in full. People leave off the empty cells at the end of a row."""
         rows = self._layout.sample[:-1]
-        return len(rows) > 10 and all(len(cells) >= len(self.kinds) for _, cells in rows)
+        return not self._is_sparse and len(rows) > 10 and all(len(cells) >= len(self.kinds) for _, cells in rows)
 
     def _note(self, note: str) -> None:
         if note not in self.notes:

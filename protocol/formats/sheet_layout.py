@@ -7,7 +7,8 @@ at the first line that looks like them.
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from protocol.formats.sheet_cells import decimal_mark, kind_of
@@ -96,12 +97,36 @@ def find_layout(lines: list[str]) -> Layout:
     for i, kind in enumerate(kinds):
         if kind == "empty" and headers:  # A column that is filled only here and there
             kinds[i] = (_column_kinds([cells[i : i + 1] for _, cells in sample]) or ["empty"])[0]
-    decimal = decimal_mark(cell for _, cells in sample for cell in cells)
-    if not decimal and separator == ";":  # Semicolons go with decimal commas, and so with points between thousands.
-        decimal = "," if any("," in cell for _, cells in sample for cell in cells) else "?"
     titles = comments + above[: len(above) - len(headers)]
     headers = [(cells + [""] * width)[:width] for cells in headers]
-    return Layout(separator, decimal, titles, headers, kinds, first_line, sample)
+    return Layout(separator, _decimal(separator, sample), titles, headers, kinds, first_line, sample)
+
+
+def find_named_layout(lines: list[str], is_column: Callable[[str], bool]) -> Layout:
+    """The header is the first row with the most names of columns, whichever separator that takes."""
+    most, found = 0, None
+    for separator in _SEPARATORS[:-1]:  # Spaces cannot show an empty cell.
+        rows: list[Row] = []
+        with suppress(csv.Error):
+            rows.extend(split(lines, separator))
+        for at, (_, cells) in enumerate(rows):
+            if (count := sum(map(is_column, _uncommented(cells, separator)))) > most:
+                most, found = count, (separator, rows, at)
+    if found is None:
+        raise ValueError("no row names its columns" if any(map(str.strip, lines)) else "it is empty")
+    separator, rows, at = found
+    line, names = rows[at][0], _uncommented(rows[at][1], separator)
+    names, sample = names[: filled_width(names)], [row for row in rows[at + 1 :] if not is_comment(row[1])]
+    kinds = (_column_kinds([cells for _, cells in sample]) + ["empty"] * len(names))[: len(names)]
+    titles = [cells for _, cells in rows[:at]]
+    return Layout(separator, _decimal(separator, sample), titles, [names], kinds, line + 1, sample)
+
+
+def _decimal(separator: str, sample: list[Row]) -> str | None:
+    decimal = decimal_mark(cell for _, cells in sample for cell in cells)
+    if not decimal and separator == ";":  # Semicolons go with decimal commas, and so with points between thousands.
+        return "," if any("," in cell for _, cells in sample for cell in cells) else "?"
+    return decimal
 
 
 def _tail(rows: list[Row]) -> list[Row]:
