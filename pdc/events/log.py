@@ -18,20 +18,37 @@ class EventLog:
         self.active: dict[tuple[str, str], Event] = {}
         self.listeners: list[Callable[[list[Event]], None]] = []
         """They hear of the events that are posted."""
+        self.last = 0
+        """The highest number that has been used."""
+        self._held: list[Event] | None = None
         self.follow(history)
 
     def post(self, events: Iterable[Event], owner: str = "") -> None:
         """Number new events. ``owner`` names the worker that raised them, if one did."""
-        first = self.latest[-1].number + 1 if self.latest else 1
-        numbered = [event._replace(number=number, owner=owner) for number, event in enumerate(events, first)]
+        numbered = [event._replace(number=number, owner=owner) for number, event in enumerate(events, self.last + 1)]
         self.follow(numbered)
         for listener in self.listeners if numbered else ():
             listener(numbered)
+
+    def announce(self, event: Event) -> None:
+        """Post an event of the PDC's own, or keep it until ``release`` if those who should hear of it are starting."""
+        if self._held is None:
+            self.post([event])
+        else:
+            self._held.append(event)
+
+    def hold(self) -> None:
+        self._held = self._held or []
+
+    def release(self) -> None:
+        held, self._held = self._held, None
+        self.post(held or ())
 
     def follow(self, events: Iterable[Event]) -> None:
         """Take in events that have their numbers, as a worker's copy of the log does."""
         for event in events:
             self.latest.append(event)
+            self.last = event.number
             self.active.pop(event.condition, None)
             if event.active and len(self.active) < MAX_ACTIVE:
                 self.active[event.condition] = event

@@ -30,6 +30,7 @@ class Supervisor:
         self._answers: set[asyncio.Future[None]] = set()
         pdc.on_layout = self._update_feeds
         events.listeners.append(self._pass_on)
+        events.hold()
 
     async def __aenter__(self) -> Self:
         return self
@@ -50,13 +51,13 @@ class Supervisor:
         """Run these jobs from now on, and no others. A worker whose job is unchanged runs on."""
         stale = [name for name, worker in self._workers.items() if jobs.get(name) != worker.job]
         await self._stop(stale)
-        for name in stale:
-            if name not in jobs:
-                left = self._events.raised_by(name)
-                self._events.post([event.ended(time.time_ns(), "no longer watched") for event in left])
         for name, job in jobs.items():
             if name not in self._workers:
                 await self._start(name, job)
+        # Only now is every worker there to hear. The events' owners may be those of an earlier run.
+        self._events.release()
+        left = [event for event in self._events.active.values() if event.owner and event.owner not in jobs]
+        self._events.post([event.ended(time.time_ns(), "no longer watched") for event in left])
 
     async def _start(self, name: str, job: Job) -> Worker:
         def others_reports() -> list[Report]:
