@@ -47,6 +47,9 @@ class Query:
             raise InputError(f"{name} should be a number from {lowest:g} to {highest:g}, not {text!r}")
         return value
 
+    def whole(self, name: str, lowest: float, highest: float) -> int | None:
+        return None if (value := self.number(name, lowest, highest)) is None else int(value)
+
     def time(self, name: str) -> int | None:
         return None if (text := self.text(name)) is None else parse_time(text)
 

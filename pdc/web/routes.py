@@ -1,11 +1,11 @@
-"""The routes that answer at once from what the monitor holds."""
+"""The table of routes, and those that answer at once from what the monitor holds."""
 
 import time
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from pdc.events.log import MAX_EVENTS
+from pdc.web.events import events
 from pdc.web.fleet import describe_fleet, describe_pmu
 from pdc.web.metrics import exposition
 from pdc.web.query import Query, as_json
@@ -20,20 +20,6 @@ async def status(state: WebState, request: web.Request) -> web.Response:
 async def config(state: WebState, request: web.Request) -> web.Response:
     signals = state.measurements.signals
     return as_json(describe_config(signals.config) if signals else {"stream": 1, "rate": None, "pmus": []})
-
-
-async def events(state: WebState, request: web.Request) -> web.Response:
-    query = Query(request, ("after", "limit", "id"))
-    after, idcode = query.number("after", 0, 1e18) or 0, query.number("id", 0, 65535)
-    limit = int(query.number("limit", 1, MAX_EVENTS) or MAX_EVENTS)
-    chosen = [event for event in state.host.events.latest if event.number > after and idcode in (None, event.pmu)][
-        -limit:
-    ]
-    active = [event for event in state.host.events.active.values() if idcode in (None, event.pmu)]
-    # What is still going on matters more than what came after it.
-    listed = {event.number: event for event in (*active[:limit], *chosen) if event.number > after}
-    records = [listed[number].record() for number in sorted(listed)]
-    return as_json({"events": records, "active": [event.number for event in active]})
 
 
 async def report(state: WebState, request: web.Request) -> web.Response:

@@ -1,5 +1,6 @@
 """What the web routes show, kept up to date from the frames."""
 
+import asyncio
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +23,8 @@ class WebState:
         self.archive = archive
         self.state_folder = state_folder
         self.kinds = kinds
+        self.searches = asyncio.Semaphore(2)
+        """Of events, at once. More would take the analyses' time."""
         self.measurements = host.shared(measurements_of)
         self.recent = Recent()
         self.latest = Latest()
