@@ -25,6 +25,12 @@ def without_password(text: str) -> str:
     return re.sub(r"(://)(?:[^/?]*|[^/?:\[]*:(?![0-9]*[/?,]).*)@", r"\1...@", text, count=1)
 
 
+def without_secrets(text: str) -> str:
+    """For a line of settings that could not be understood. Any part of a chat's address may be its token."""
+    text = re.sub(r"(?i)(\b(?:password|passwd|token|secret)\w*\s*[=:]\s*).*", r"\1...", text)
+    return re.sub(r"(://).*", r"\1...", text)
+
+
 def secret_lines(path: Path) -> list[str]:
     lines = [line.strip() for line in read_text(path, _MAX_FILE_SIZE).split("\n") if line.strip()]
     if not lines:

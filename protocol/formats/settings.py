@@ -18,7 +18,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from protocol.errors import InputError
-from protocol.formats.secrets import without_password
+from protocol.formats.secrets import without_secrets
 from protocol.text import read_text, suggestion
 
 MAX_FILE_SIZE = 16 * 2**20
@@ -126,7 +126,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     if not table:
         raise InputError(f"{path}: there are no settings in it")
     if undecoded is not None:
-        shown = _UNDECODED.sub("?", undecoded)
+        shown = _UNDECODED.sub("?", without_secrets(undecoded))
         raise InputError(f"{path}: the text {shown!r} is in a legacy code page; save the file as UTF-8")
     return table
 
@@ -142,7 +142,7 @@ def _strings(value: Any) -> Iterator[str]:
 def _explain_syntax(message: str, text: str) -> str:
     number = re.search(r"at line (\d+)", message)
     lines = text.split("\n")
-    line = without_password(lines[int(number[1]) - 1] if number else text.rstrip().rsplit("\n", 1)[-1]).strip()[:100]
+    line = (lines[int(number[1]) - 1] if number else text.rstrip().rsplit("\n", 1)[-1]).strip()[:1000]
     hints = {
         "[\u2018\u2019\u201c\u201d]": "use straight quotes",
         r"=\s*-?\d+,\d+\s*(#.*)?$": "use a decimal point, not a comma",
@@ -151,7 +151,7 @@ def _explain_syntax(message: str, text: str) -> str:
         r"=\s*[A-Za-z]": "put text in quotes",
     }
     hint = next((f"; {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
-    return f"not valid TOML: {message}: {_UNDECODED.sub('?', line)!r}{hint}"
+    return f"not valid TOML: {message}: {_UNDECODED.sub('?', without_secrets(line)[:100])!r}{hint}"
 
 
 def cause_of(details: ErrorDetails) -> str:
