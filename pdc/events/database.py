@@ -82,15 +82,15 @@ def has_events_table(database: sqlite3.Connection, path: Path) -> bool:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """The file is left as it is. It may be in use, just have crashed, or be where nothing can be written."""
+def reading(path: Path, *, may_copy: bool = False) -> Iterator[sqlite3.Connection]:
+    """The file is left as it is. It may be in use. A crashed one on a read-only disk needs ``may_copy``."""
     with ExitStack() as stack:
         uri = f"{path.absolute().as_uri()}?mode=ro"
         database = stack.enter_context(closing(sqlite3.connect(uri, PATIENCE, uri=True)))
         try:
             is_made = has_events_table(database, path)
         except sqlite3.OperationalError as error:
-            if _code(error) not in _NOT_WRITABLE:
+            if not may_copy or _code(error) not in _NOT_WRITABLE:
                 raise
             # After a crash SQLite must write in order to read, and its `immutable` would miss the latest events.
             folder = Path(stack.enter_context(TemporaryDirectory()))

@@ -28,7 +28,7 @@ WRITE_EVERY = 0.2
 RETRY_EVERY = 1.0
 CHECK_EVERY = 3600.0
 SLOW = 10.0
-"""Seconds after which a disk that has not answered is reported, or at a stop is given up."""
+"""Seconds after which a disk that has not answered is reported."""
 
 _FULL = (errno.ENOSPC, errno.EDQUOT)
 _SUBJECT = "the stored events"
@@ -68,7 +68,10 @@ class _Keeper:
         self._is_open = False
         self._is_in_step = True  # whether the file and the queue together tell which events are active
         self._damage: Exception | None = None
+        self._is_new = False  # whether the file replaces a damaged one, and has not worked yet
+        self._replaced = 0
         self._failure: Event | None = None
+        self._work: asyncio.Future[float] | None = None
 
     async def open(self) -> None:
         self.events = await self._call(self._restore)
@@ -78,28 +81,28 @@ class _Keeper:
 
     async def keep_writing(self) -> None:
         while True:
-            work = asyncio.ensure_future(self._store())
-            try:
-                if not (await asyncio.wait([work], timeout=SLOW))[0]:
-                    self._fail(f"the disk has not answered for {SLOW:g} s")
-                await asyncio.sleep(await work)
-            finally:
-                work.cancel()
+            self._work = asyncio.ensure_future(self._store())
+            if not (await asyncio.wait([self._work], timeout=SLOW))[0]:
+                self._fail(f"the disk has not answered for {SLOW:g} s")
+            await asyncio.sleep(await asyncio.shield(self._work))  # A stop lets it finish.
 
     async def keep_checking(self) -> None:
         """Writing touches little of the file, and would not notice damage in the rest."""
         while True:
+            replaced = self._replaced
             try:
                 if not self._damage:
                     await asyncio.to_thread(database.check, self._writer.path)
             except (OSError, sqlite3.Error, InputError) as error:
-                if database.is_damage(error):
+                if database.is_damage(error) and replaced == self._replaced:
                     self._damage = error
             await asyncio.sleep(CHECK_EVERY)
 
     async def close(self) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(SLOW):
+                if self._work:
+                    await self._work
                 if self._is_open:
                     self.events.release()
                     await self._store()
@@ -146,11 +149,12 @@ class _Keeper:
             left_out = await self._write()
             is_pruning = await self._call(self._writer.prune, self._settings(), time.time())
         except (OSError, sqlite3.Error, InputError) as error:
-            if database.is_damage(error) and not self._damage:
+            if database.is_damage(error) and not self._is_new:  # Or a bad disk would fill with such files.
                 self._damage = error
             else:
                 self._fail(database.cause(error))
             return RETRY_EVERY
+        self._is_new = False
         note = f"{plural(left_out, 'event')} could not wait for the disk, and went unstored"
         if self._failure:
             self.events.announce(self._failure.ended(time.time_ns(), "written again" + f"; {note}" * bool(left_out)))
@@ -181,7 +185,8 @@ class _Keeper:
         self._waiting.clear()
         self._waiting.extend(known)
         text = f"it is damaged ({self._damage}), and is now {target.name}; a new file is begun"
-        self._damage, self._is_in_step = None, False
+        self._damage, self._is_in_step, self._is_new = None, False, True
+        self._replaced += 1
         self.events.announce(Event(time.time_ns(), "state", False, str(self._writer.path), text))
 
     def _fail(self, cause: str) -> None:

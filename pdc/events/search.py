@@ -114,11 +114,11 @@ class StoredEvents:
 
 
 @contextmanager
-def stored_events(path: Path) -> Iterator[StoredEvents]:
+def stored_events(path: Path, *, may_copy: bool = True) -> Iterator[StoredEvents]:
     """Raises ``PhasornetError`` if the file cannot be read, then or later."""
     is_open = False
     try:
-        with database.reading(path) as connection:
+        with database.reading(path, may_copy=may_copy) as connection:
             is_open = True
             yield StoredEvents(connection, path)
     except (sqlite3.Error, OSError) as error:

@@ -10,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from pdc.events import database
 from pdc.events.database import COLUMNS, ONGOING
 from pdc.events.event import Event
@@ -62,7 +64,7 @@ class EventWriter:
         """The active and the latest events, in order, and the highest number that was stored."""
         if not self.path.exists():
             return [], 0
-        with database.reading(self.path) as stored:
+        with database.reading(self.path, may_copy=True) as stored:
             latest = database.select(stored, "ORDER BY number DESC LIMIT ?", [MAX_EVENTS])
             ongoing = database.select(stored, f"WHERE {ONGOING}")
             # A beginning whose end was lost must not come back to life.
@@ -88,7 +90,7 @@ class EventWriter:
         self.reserve(last)
         now = int(time.time())
         with self._open() as stored:
-            stored.executemany(_INSERT, [(*_row(event), now) for event in events])
+            stored.executemany(_INSERT, [(*map(_plain, event), now) for event in events])
             if active is not None:
                 ongoing = stored.execute(f"SELECT number FROM events WHERE {ONGOING}").fetchall()
                 ended = [row for row in ongoing if row[0] not in active]
@@ -168,13 +170,8 @@ def _number_line(number: int) -> bytes:
     return b"%b %08x\n" % (digits, zlib.crc32(digits))
 
 
-def _row(event: Event) -> list[object]:
+def _plain(value: object) -> object:
     """SQLite would store numpy's numbers as bytes, and refuses text from a file name that is not UTF-8."""
-    return [
-        each.encode(errors="replace").decode()
-        if isinstance(each, str)
-        else each.item()
-        if hasattr(each, "item")
-        else each
-        for each in event
-    ]
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()
+    return value.item() if isinstance(value, np.generic) else value

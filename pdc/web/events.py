@@ -54,7 +54,7 @@ def _answer(
     found, notes = None, dict[str, Any]()
     if folder:
         try:
-            with stored_events(folder / FILE) as stored:
+            with stored_events(folder / FILE, may_copy=False) as stored:
                 found = _find(page, stored, latest, active)
         except PhasornetError as error:
             notes["warning"] = f"only the events in memory were searched, because {error}"

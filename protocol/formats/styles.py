@@ -31,7 +31,7 @@ class ReportStyle(StrEnum):
     JSON = "json"
 
 
-S = TypeVar("S", FrameStyle, ExportStyle, ReportStyle)
+S = TypeVar("S", bound=StrEnum)
 
 _EXTENSIONS = {".txt": "table", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".json": "json"}
 _EXTENSIONS |= {".parquet": "parquet", ".cfg": "comtrade"}
