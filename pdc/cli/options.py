@@ -12,5 +12,8 @@ ChannelChoice = Annotated[
     list[str] | None, Option(metavar="NAME", help="Only these channels: V1, 'I*' or 7/VA; may be repeated.")
 ]
 ArchiveFolder = Annotated[Path, Argument(metavar="ARCHIVE", help="The folder that `pdc run --archive` was given.")]
-Start = Annotated[str | None, Option(metavar="TIME", help="From this time on: 2026-01-31T12:00:00Z, or Unix seconds.")]
+Start = Annotated[
+    str | None,
+    Option(metavar="TIME", help="From this time on: 2026-01-31T12:00, yesterday, today, -2h or Unix seconds. In UTC."),
+]
 End = Annotated[str | None, Option(metavar="TIME", help="Up to this time, which is left out.")]

@@ -71,7 +71,7 @@ def test_history_gives_the_chosen_signals_and_the_extremes_of_the_rest(pdc):
         ("history", "over the limit of 100"),
         ("history?pmus=NORTH", "no PMU 'NORTH'"),
         ("history?pmus=1&seconds=nan", "should be a number"),
-        ("history?pmus=1&start=yesterday", "is not a time"),
+        ("history?pmus=1&start=teatime", "is not a time"),
         ("history?pmus=1&seconds=1e6&step=1", "lengthen the step"),
         ("history?pmus=1&quantity=angle&reference=999", "a PMU with a voltage"),
         ("stream", "this is a WebSocket"),
