@@ -80,6 +80,11 @@ def number(value: float | None, spec: str) -> str:
     return "-" if value is None or math.isnan(value) else format(value, spec)
 
 
+def percent(part: int, whole: int) -> str:
+    """Rounded down, so that only the whole is 100 %."""
+    return "100 %" if part == whole else f"{100_000 * part // whole / 1000:.3f} %"
+
+
 def numbered(names: Iterable[T]) -> list[tuple[T, int]]:
     """Each name with how many of the same came before it, because real devices repeat names."""
     seen: Counter[T] = Counter()

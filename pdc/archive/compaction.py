@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 from itertools import groupby
 from pathlib import Path
 
-from pdc.archive import pieces, summaries
+from pdc.archive import pieces, summaries, tallies
 from pdc.archive.folder import Damaged, Folder, sync
 from pdc.archive.journal import HOUR, JournalReader
 from pdc.archive.parquet import SegmentWriter
@@ -31,7 +31,9 @@ def compact(folder: Folder, serial: int, check: Callable[[], None] = lambda: Non
 def _compact(folder: Folder, serial: int, check: Callable[[], None]) -> str:
     with closing(JournalReader(folder.journal(serial))) as journal:
         found = sorted(journal.pieces(), key=lambda piece: piece.first // HOUR)
-        written = {_write(folder, serial, list(group), check) for _, group in groupby(found, lambda p: p.first // HOUR)}
+        written = {
+            write_segment(folder, serial, list(group), check) for _, group in groupby(found, lambda p: p.first // HOUR)
+        }
     if found and journal.damage:  # An earlier attempt may have read more of it, and so used other names.
         for segment in folder.segments(found[0].first - HOUR, found[-1].last + HOUR):
             if segment.serial == serial and segment.path not in written:
@@ -47,23 +49,30 @@ def _compact(folder: Folder, serial: int, check: Callable[[], None]) -> str:
     return problem
 
 
-def _write(folder: Folder, serial: int, group: list[Piece], check: Callable[[], None]) -> Path:
+def write_segment(folder: Folder, serial: int, group: list[Piece], check: Callable[[], None]) -> Path:
+    """Write pieces of one hour as Parquet, with their summary and their tallies."""
     path = folder.segment(min(piece.first for piece in group), max(piece.last for piece in group), serial)
-    staged, staged_summary = folder.staging / "segment", folder.staging / "summary"
+    staged, staged_summary, staged_tallies = (folder.staging / name for name in ("segment", "summary", "tallies"))
     try:
-        with closing(SegmentWriter(staged)) as writer, staged_summary.open("wb") as summary:
+        with (
+            closing(SegmentWriter(staged)) as writer,
+            staged_summary.open("wb") as summary,
+            staged_tallies.open("wb") as tallied,
+        ):
             for piece in group:
                 series, table = pieces.series_of(piece.config), piece.load(None)
                 writer.add(
                     series, table, pieces.describe(piece) | {"summary": summaries.write(summary, series, table)}, check
                 )
+                tallies.write(tallied, piece, tallies.tally(piece.config.rate, table, series.rows[0]))
                 del table  # Otherwise two would be held at once.
             summaries.write_index(summary, writer.entries)
         folder.commit(staged_summary, folder.summary_of(path))
+        folder.commit(staged_tallies, folder.tallies_of(path))
         folder.commit(staged, path)
     finally:
-        staged.unlink(missing_ok=True)
-        staged_summary.unlink(missing_ok=True)
+        for each in (staged, staged_summary, staged_tallies):
+            each.unlink(missing_ok=True)
     return path
 
 
@@ -74,15 +83,15 @@ def retain(folder: Folder, max_age: float | None, max_bytes: float | None) -> No
     waiting, sizes = folder.serials(), {}
     for segment in folder.segments(0, 2**63):
         with suppress(FileNotFoundError):
-            summary, stat = folder.summary_of(segment.path), segment.path.stat()
-            sizes[segment] = stat.st_size + (summary.stat().st_size if summary.exists() else 0)
+            aids = (path for path in folder.aids_of(segment.path) if path.exists())
+            sizes[segment] = sum(path.stat().st_size for path in (segment.path, *aids))
     total = sum(sizes.values()) + sum(folder.journal(serial).stat().st_size for serial in waiting)
     for segment in sorted(sizes, key=lambda each: each.serial):
         recorded = segment.serial + segment.last - segment.first
         too_old = max_age is not None and time.time_ns() - recorded > max_age * SECOND
         if segment.serial not in waiting and (too_old or (max_bytes is not None and total > max_bytes)):
             total -= sizes[segment]
-            for path in (folder.summary_of(segment.path), segment.path):
+            for path in (*folder.aids_of(segment.path), segment.path):
                 path.unlink(missing_ok=True)
                 with suppress(OSError):
                     path.parent.rmdir()

@@ -134,7 +134,8 @@ class Folder:
         try:
             self.damaged.mkdir(exist_ok=True)
             path.rename(target)
-            self.summary_of(path).unlink(missing_ok=True)
+            for aid in self.aids_of(path):
+                aid.unlink(missing_ok=True)
             fate = f"it is now {target}"
         except OSError as error:
             fate = f"it could not be set aside: {describe(error)}"
@@ -155,6 +156,13 @@ class Folder:
 
     def summary_of(self, segment: Path) -> Path:
         return self.path / "_summaries" / segment.parent.name / f"{segment.stem}.summary"
+
+    def tallies_of(self, segment: Path) -> Path:
+        return self.summary_of(segment).with_suffix(".tallies")
+
+    def aids_of(self, segment: Path) -> tuple[Path, Path]:
+        """The files that only make a segment quicker to use, and go when it does."""
+        return self.summary_of(segment), self.tallies_of(segment)
 
     def segments(self, start: int, end: int) -> Iterator[Segment]:
         """Those with a frame from ``start`` up to ``end``. Only the days that are asked for are listed."""

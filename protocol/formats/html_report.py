@@ -40,6 +40,16 @@ th { color: var(--muted); font-size: .85rem; font-weight: 600 } tbody tr:hover {
 .number { text-align: right } td.number { white-space: nowrap } .figure { margin: .75rem 0 }
 .good { color: var(--good) } .warn { color: var(--warn) } .bad { color: var(--bad); font-weight: 600 }
 .muted { color: var(--muted) }
+.heat { width: 100%; min-width: 44rem; table-layout: fixed; border-collapse: separate; border-spacing: 2px }
+.heat th, .heat td { padding: 0; border: 0; font-size: .75rem; font-weight: 400 }
+.heat tbody tr:hover { background: none }
+.heat thead th { text-align: center } .heat thead th:first-child { width: 11rem }
+.heat tbody th { color: var(--text); overflow: hidden; text-overflow: ellipsis; white-space: nowrap }
+.heat th[colspan] { font-weight: 600; padding-top: .5rem }
+.heat td, .legend i { height: 1.2rem; border-radius: 3px; background-color: var(--card); print-color-adjust: exact }
+.legend { display: flex; flex-wrap: wrap; gap: .3rem 1rem; max-width: none; font-size: .8rem; color: var(--muted) }
+.legend i { display: inline-block; width: 1.6rem; margin-right: .35rem; vertical-align: middle }
+.hatched { background-image: repeating-linear-gradient(135deg, #6b7684 0 1.5px, transparent 1.5px 6px) }
 """
 
 _SCRIPT = """
@@ -73,6 +83,14 @@ class Marked(NamedTuple):
 
 
 Cell = str | Marked
+
+
+class Square(NamedTuple):
+    """A cell of a heat map. Its text shows under the pointer. With no colour, it is blank."""
+
+    colour: str
+    text: str
+    is_hatched: bool = False
 
 
 def label(text: str) -> str:
@@ -111,6 +129,23 @@ class Report:
         head, lines = line("th", headers), "".join(line("td", row) for row in body)
         self._parts.append(f'<div class="table"><table><thead>{head}</thead><tbody>{lines}</tbody></table></div>')
 
+    def legend(self, keys: Iterable[Square]) -> None:
+        entries = "".join(f"<span>{_square('i', key)}{_element('span', key.text)}</span>" for key in keys)
+        self._parts.append(f'<p class="legend">{entries}</p>')
+
+    def heat_map(self, columns: Sequence[str], rows: Iterable[tuple[str, Sequence[Square]]]) -> None:
+        """A named row with no squares is a heading. It needs no script, so it also shows in mail and in print."""
+
+        def line(name: str, squares: Sequence[Square]) -> str:
+            width, text = "" if squares else f' colspan="{len(columns) + 1}"', html.escape(printable(name))
+            return f'<tr><th{width} title="{text}">{text}</th>{"".join(_square("td", s) for s in squares)}</tr>\n'
+
+        head = "".join(_element("th", column) for column in ("", *columns))
+        lines = "".join(line(*row) for row in rows)
+        self._parts.append(
+            f'<div class="table"><table class="heat"><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>'
+        )
+
     def figure(self, figure: Any, height: int = 360) -> None:
         """A plotly figure, or the dictionary of its ``data`` and ``layout``. The page sets its colours and fonts."""
         from plotly.io.json import to_json_plotly
@@ -146,6 +181,12 @@ class Report:
 
 def _text(cell: Cell) -> str:
     return cell.text if isinstance(cell, Marked) else cell
+
+
+def _square(tag: str, square: Square) -> str:
+    colour = f' style="background-color: {html.escape(square.colour)}"' if square.colour else ""
+    hatched = ' class="hatched"' if square.is_hatched else ""
+    return f'<{tag}{colour}{hatched} title="{html.escape(printable(square.text))}"></{tag}>'
 
 
 def _element(tag: str, cell: Cell, style: str = "") -> str:

@@ -31,10 +31,17 @@ class ReportStyle(StrEnum):
     JSON = "json"
 
 
+class CountStyle(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+    CSV = "csv"
+    HTML = "html"
+
+
 S = TypeVar("S", bound=StrEnum)
 
 _EXTENSIONS = {".txt": "table", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".json": "json"}
-_EXTENSIONS |= {".parquet": "parquet", ".cfg": "comtrade"}
+_EXTENSIONS |= {".parquet": "parquet", ".cfg": "comtrade", ".html": "html", ".htm": "html"}
 
 
 def choose(styles: type[S], style: S | None, output: Path | None) -> S:

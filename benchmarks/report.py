@@ -1,0 +1,65 @@
+"""`pdc report` on a day's archive."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from pdc.archive import compaction
+from pdc.archive.folder import Folder
+from pdc.archive.pieces import Piece, Table
+from protocol.c37118.config import PmuConfig, StreamConfig
+from protocol.c37118.slots import slot_times
+from tests.kit.archives import FIRST
+
+PMUS, RATE, FRAMES = 100, 60, 36_000  # A file is ten minutes.
+MIDNIGHT = FIRST - 8 * 3600 * RATE
+
+
+def write_day(path, files=144):
+    """Returns each PMU's lost frames. The PMUs have no phasors, which a report never reads and which would be 30 GB."""
+    config = StreamConfig(1, RATE, tuple(PmuConfig(n, f"PMU {n}") for n in range(1, PMUS + 1)))
+    random, lost = np.random.default_rng(1), np.zeros(PMUS, int)
+    with (folder := Folder(path)).lock():
+        for serial in range(files):
+            times = slot_times(MIDNIGHT + serial * FRAMES + np.arange(FRAMES), RATE)
+            stat, series = np.zeros((PMUS, FRAMES), np.uint16), np.full((2 * PMUS, FRAMES), 60, np.float32)
+            pmus, frames = random.integers(0, (PMUS, FRAMES), (PMUS * FRAMES // 1000, 2)).T
+            stat[pmus, frames], series[2 * pmus, frames] = 0x8000, np.nan
+            lost += (stat != 0).sum(axis=1)
+            table = Table(times, np.zeros((1, FRAMES), np.uint8), stat, series)
+            piece = Piece("", config, int(times[0]), int(times[-1]), FRAMES, lambda rows, table=table: table)
+            compaction.write_segment(folder, serial, [piece], lambda: None)
+    return lost
+
+
+def run_report(path, *flags):
+    """The command's PMUs, its seconds by the clock and on the processor, and its megabytes."""
+    started = time.monotonic()
+    command = [Path(sys.executable).with_name("pdc"), "report", path, "--format", "json", *flags]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+        text = child.stdout.read()
+        usage = os.wait4(child.pid, 0)[2]
+    return json.loads(text)["pmus"], time.monotonic() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 977
+
+
+def day(figures):
+    """a day of 100 PMUs at 60 frames/s, each losing one frame in 1,000 at random"""
+    with tempfile.TemporaryDirectory() as folder:
+        lost, stored = write_day(Path(folder)), list(Path(folder).rglob("*.tallies"))
+        pmus, seconds, busy, megabytes = run_report(folder)
+        found = {pmu["id"]: (pmu["expected"], pmu["expected"] - pmu["synchronised"]) for pmu in pmus}
+        wrong = sum(found.get(n) != (86400 * RATE, count) for n, count in enumerate(lost, 1))
+        figures.add("PMUs with a wrong count", wrong, at_most=0, note=f"({sum(p['gaps'] for p in pmus):,} gaps)")
+        figures.add("the whole command", seconds, "s", at_most=10, note=f"({busy:.1f} s of a core, {megabytes:.0f} MB)")
+        figures.add("the tallies", sum(path.stat().st_size for path in stored) / 1e6, "MB")
+        for path in stored:
+            path.unlink()
+        again, seconds, busy, megabytes = run_report(folder)
+        assert again == pmus
+        figures.add("without the tallies", seconds, "s", note=f"({busy:.1f} s of a core, {megabytes:.0f} MB)")
