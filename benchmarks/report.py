@@ -2,14 +2,14 @@
 
 import json
 import os
-import subprocess
-import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.harness import process
 from pdc.archive import compaction
 from pdc.archive.folder import Folder
 from pdc.archive.pieces import Piece, Table
@@ -22,7 +22,7 @@ MIDNIGHT = FIRST - 8 * 3600 * RATE
 
 
 def write_day(path, files=144):
-    """Returns each PMU's lost frames. The PMUs have no phasors, which a report never reads and which would be 30 GB."""
+    """Returns each PMU's lost frames. The PMUs have no phasors, which a report never reads and which would fill the disk."""
     config = StreamConfig(1, RATE, tuple(PmuConfig(n, f"PMU {n}") for n in range(1, PMUS + 1)))
     random, lost = np.random.default_rng(1), np.zeros(PMUS, int)
     with (folder := Folder(path)).lock():
@@ -38,28 +38,30 @@ def write_day(path, files=144):
     return lost
 
 
-def run_report(path, *flags):
-    """The command's PMUs, its seconds by the clock and on the processor, and its megabytes."""
-    started = time.monotonic()
-    command = [Path(sys.executable).with_name("pdc"), "report", path, "--format", "json", *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
-        text = child.stdout.read()
-        usage = os.wait4(child.pid, 0)[2]
-    return json.loads(text)["pmus"], time.monotonic() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 977
+def run_report(path):
+    """The command's PMUs, its seconds by the clock, and what else it cost."""
+    started, before, output = time.monotonic(), os.times(), path / "_report.json"
+    with process("pdc", "report", path, "--output", output, core=None) as command:
+        while command.poll() is None:
+            with suppress(OSError, StopIteration):  # It has just ended.
+                peak = command.megabytes("VmHWM")
+            time.sleep(0.02)
+        seconds, busy = time.monotonic() - started, sum(os.times()[2:4]) - sum(before[2:4])
+        return json.loads(output.read_text())["pmus"], seconds, f"({busy:.1f} s of a core, {peak:.0f} MB at its peak)"
 
 
 def day(figures):
     """a day of 100 PMUs at 60 frames/s, each losing one frame in 1,000 at random"""
     with tempfile.TemporaryDirectory() as folder:
         lost, stored = write_day(Path(folder)), list(Path(folder).rglob("*.tallies"))
-        pmus, seconds, busy, megabytes = run_report(folder)
+        pmus, seconds, cost = run_report(folder)
         found = {pmu["id"]: (pmu["expected"], pmu["expected"] - pmu["synchronised"]) for pmu in pmus}
         wrong = sum(found.get(n) != (86400 * RATE, count) for n, count in enumerate(lost, 1))
         figures.add("PMUs with a wrong count", wrong, at_most=0, note=f"({sum(p['gaps'] for p in pmus):,} gaps)")
-        figures.add("the whole command", seconds, "s", at_most=10, note=f"({busy:.1f} s of a core, {megabytes:.0f} MB)")
+        figures.add("the whole command", seconds, "s", at_most=10, note=cost)
         figures.add("the tallies", sum(path.stat().st_size for path in stored) / 1e6, "MB")
         for path in stored:
             path.unlink()
-        again, seconds, busy, megabytes = run_report(folder)
+        again, seconds, cost = run_report(folder)
         assert again == pmus
-        figures.add("without the tallies", seconds, "s", note=f"({busy:.1f} s of a core, {megabytes:.0f} MB)")
+        figures.add("without the tallies", seconds, "s", note=cost)

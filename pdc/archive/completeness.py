@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pdc.archive import tallies
 from pdc.archive.compaction import POSITIONS
@@ -46,7 +47,7 @@ class Completeness:
     """The part of that which lies between the archive's first frame and its last."""
     pmus: list[Pmu]
     ledger: Ledger
-    hours: dict[int, Integers] = field(default_factory=dict)
+    hours: dict[int, NDArray[np.int32]] = field(default_factory=dict)
     """For each hour since 1970, two rows: the expected and the synchronised frames of each PMU known by then."""
     down: list[Span] = field(default_factory=list)
     """When the PDC recorded nothing of its own sources."""
@@ -61,8 +62,8 @@ def completeness(
     asked = extent.first if start is None else start, extent.end if end is None else end
     first, last = max(asked[0], extent.first), min(asked[1], extent.end)
     if last <= first:
-        since, until = iso_times(np.array([extent.first, extent.end]))
-        raise InputError(f"{path} has no frame in that span; it runs from {since} to {until}")
+        oldest, newest = iso_times(np.array([extent.first, extent.end]))
+        raise InputError(f"{path} has no frame in that span; it runs from {oldest} to {newest}")
     count = _Count(asked, (first, last), extent)
     begin = max(first - _MARGIN, 0)
     count.recall(path, begin)
@@ -242,7 +243,7 @@ class _Count:
             subject.hear(piece, pmus)
 
     def _settle(self, until: int) -> None:
-        """An hour at a time, but for years in which nothing was recorded or expected."""
+        """An hour at a time, but in one step where nothing is recorded or expected, which may be years."""
         ledger, result, until = self._ledger, self._result, min(until, self._result.span[1])
         while (start := ledger.settled) < until:
             is_busy = ledger.waiting or any(each.is_expected_at(start) for each in self._subjects.values())

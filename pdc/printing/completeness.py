@@ -19,8 +19,8 @@ from protocol.formats.styles import CountStyle, ReportStyle, opened
 from protocol.text import csv_cell, percent, plural
 
 COUNTS = ("expected", "received", "valid", "synchronised")
-_CSV = ("id", "station", "origin", "rate", *COUNTS, "availability", "gaps", "longest_gap_seconds")
-_CSV += ("pdc_down_seconds", "unlisted_seconds")
+_LENGTHS = ("longest_gap_seconds", "pdc_down_seconds", "unlisted_seconds")
+_CSV = ("id", "station", "origin", "rate", *COUNTS, "availability", "gaps", *_LENGTHS)
 _SHOWN = 20  # gaps, and times when the PDC was down, in a table or a page
 _STYLES = {"good": "", "warn": "yellow", "bad": "red", "muted": "dim"}
 

@@ -12,12 +12,12 @@ from protocol.text import describe_seconds, percent
 
 # From pale to dark, so that the order survives grey print and colour blindness. Most of the range is near 100 %.
 _SCALE = (
-    (1.0, "#cfe9dc", "100 %"),
+    (1.0, "#3fae7a40", "100 %"),  # Translucent, so that it recedes in either theme.
     (0.999, "#f7e59b", "99.9 % or more"),
     (0.99, "#f5b755", "99 %"),
     (0.9, "#e8762c", "90 %"),
     (0.5, "#c5302b", "50 %"),
-    (0.0, "#7a1238", "less"),
+    (0.0, "#8c1458", "less"),
 )
 _MAX_PMUS, _MAX_ROWS = 30, 400
 _HOURS = [f"{hour:02d}" for hour in range(24)]
@@ -36,7 +36,7 @@ def add_heat_maps(page: Report, counted: Completeness, names: dict[int, str]) ->
     if shown := short[: min(_MAX_PMUS, max(_MAX_ROWS // len(days), 1))]:
         some = len(shown) < len(short)
         page.heading(f"The worst {len(shown)} of {len(short):,} incomplete PMUs" if some else "Each incomplete PMU")
-        rows = []
+        rows: list[tuple[str, list[Square]]] = []
         for at in shown:
             own = {} if counted.pmus[at].origin else down
             rows += [(names[at], [])] * (len(days) > 1)
