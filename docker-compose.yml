@@ -53,7 +53,10 @@ services:
     image: prom/prometheus:v2.53.0
     restart: unless-stopped
     command: [--config.file=/etc/prometheus/prometheus.yml, --storage.tsdb.path=/prometheus, --web.listen-address=0.0.0.0:9090]
-    volumes: [./deploy/prometheus.yml:/etc/prometheus/prometheus.yml:ro, metrics:/prometheus]
+    volumes:
+      - ./deploy/prometheus.yml:/etc/prometheus/prometheus.yml:ro
+      - ./deploy/alerts.yml:/etc/prometheus/alerts.yml:ro
+      - metrics:/prometheus
     secrets: [token]
     ports: ["127.0.0.1:9090:9090"]  # Nor has this.
 

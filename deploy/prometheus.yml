@@ -1,3 +1,4 @@
+rule_files: [/etc/prometheus/alerts.yml]
 scrape_configs:
   - job_name: phasornet
     scrape_interval: 5s

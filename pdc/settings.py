@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, create_model, model_validator
 
 from pdc.analyses.table import ANALYSES
 from pdc.connectors.table import CONNECTORS, connector_of, parse_output, parse_source
+from pdc.core.health_settings import HealthSettings
 from pdc.core.settings import MAX_OUTPUTS, CoreSettings
 from pdc.events.settings import EventSettings
 from pdc.inputs.settings import MAX_SOURCES, InputSettings
@@ -48,6 +49,7 @@ class Concentration(_WithAnalyses, EventSettings, NoticeSettings):
     http: Annotated[Address, BeforeValidator(parse_endpoint)] | None = None
     http_hosts: Annotated[Many[Name], Field(max_length=100)] = []
     http_token_file: File | None = None
+    health: HealthSettings = HealthSettings.model_construct()
     state: File | None = None
     archive: File | None = None
     archive_max_age: Annotated[float, Field(ge=1, le=4e9)] | None = None

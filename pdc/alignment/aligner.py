@@ -204,6 +204,12 @@ class Aligner:
         if timely.any() and not self._running:
             self._mark(max(int(first[timely].max()), self._next), int(newest[timely].max()), now)
 
+    def start(self, since: int) -> None:
+        """If no frame has started it, go on from this time with every PMU absent."""
+        if not self._running and len(self._view.members):
+            slot = max(slot_at(since + self._timekeeper.base, self._rate), self._next)
+            self._running, self._first, self._next = True, slot, slot
+
     def release(self, now: int) -> Iterator[Stamp]:
         """Each slot that is complete or whose wait has ended by ``now``, with its row in ``values``."""
         while self._running:

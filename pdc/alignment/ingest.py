@@ -14,8 +14,13 @@ from pdc.alignment.tables import (
     FREQUENCY_AT,
     NEVER,
     NOMINAL,
+    SIGNS,
     STAT_AT,
     UNCHANGED,
+    WAS_ABSENT,
+    WAS_IN_ERROR,
+    WAS_PRESENT,
+    WAS_UNLOCKED,
     Memory,
     cell_of,
     frame_at,
@@ -24,7 +29,18 @@ from pdc.devices.diagnosis import FREQUENCY_RANGE
 from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR
 from protocol.c37118.decoder import ABSENT_INTEGER, is_data_frame
 from protocol.c37118.slots import SECOND
-from protocol.c37118.status import CONFIG_CHANGE, DATA_ERROR, LEAP_OCCURRED, LEAP_PENDING, UNSYNCHRONISED
+from protocol.c37118.status import (
+    ABSENT,
+    CLOCK_ADRIFT,
+    CLOCK_CODE,
+    CONFIG_CHANGE,
+    DATA_ERROR,
+    LEAP_OCCURRED,
+    LEAP_PENDING,
+    PMU_ERROR,
+    UNLOCKED_TIME,
+    UNSYNCHRONISED,
+)
 from protocol.c37118.wire import copy_bytes, load_f32, load_i16, load_u8, load_u16, load_u32
 from protocol.kernels import Bytes, Integers, Table, inline, kernel
 
@@ -195,6 +211,8 @@ def _inspect(buffer: Bytes, at: int, source: Any, memory: Memory) -> None:
     """Count frames that STAT calls good, but that hold an impossible value or one stuck for a second."""
     words, previous = memory.words, frame_at(source, memory.words, source["newest"])
     flat = wild = False
+    # In a frame of several PMUs, the time quality is the worst one's.
+    is_adrift = source["pmus"] == 1 and load_u8(buffer, at + 10) & CLOCK_CODE >= CLOCK_ADRIFT
     for pmu in range(source["pmus"]):
         record = source["region"] + pmu * BLOCK_WORDS
         stat_at, frequency_at, form = (
@@ -202,7 +220,10 @@ def _inspect(buffer: Bytes, at: int, source: Any, memory: Memory) -> None:
             words[record + FREQUENCY_AT],
             words[record + FORMAT],
         )
-        if load_u16(buffer, at + stat_at) & DATA_ERROR:
+        stat = load_u16(buffer, at + stat_at)
+        words[record + SIGNS] |= _signs(stat, is_adrift)
+        if stat & DATA_ERROR:
+            words[record + UNCHANGED] = 0
             continue
         if form & FLOAT_FREQUENCY:
             deviation = load_f32(buffer, at + frequency_at) - words[record + EXPECTED_HERTZ]
@@ -223,3 +244,11 @@ def _inspect(buffer: Bytes, at: int, source: Any, memory: Memory) -> None:
         flat |= words[record + UNCHANGED] >= max(source["rate"], 10)
     source["flat_lined"] += flat
     source["out_of_range"] += wild
+
+
+@inline
+def _signs(stat: int, is_adrift: bool) -> int:
+    if stat & DATA_ERROR == ABSENT:
+        return WAS_ABSENT
+    is_unlocked = is_adrift or stat & (UNSYNCHRONISED | UNLOCKED_TIME) != 0
+    return WAS_PRESENT | (WAS_IN_ERROR if stat & PMU_ERROR else 0) | (WAS_UNLOCKED if is_unlocked else 0)

@@ -5,6 +5,7 @@ changes therefore disturbs no other, and outputs of any rate and wait read the s
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,10 @@ from pdc.alignment.tables import (
     DELAY_HISTORY,
     NEVER,
     ROUTE,
+    SIGNS,
     SOURCE,
     TRACK,
+    UNCHANGED,
     Memory,
 )
 from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, PmuConfig, StreamConfig
@@ -33,6 +36,17 @@ MAX_RING_BYTES = 256 * 2**20
 MAX_STORE_BYTES = 4 * 2**30
 """For all sources. 1,000 ordinary PMUs at 60 frames/s need 50 MB."""
 _STATES = ("silent", "bad_clock", "streaming")
+
+
+class Signs(NamedTuple):
+    """A row for each PMU block of each source, in order."""
+
+    source: Integers
+    position: Integers
+    bits: Integers
+    """``WAS_PRESENT`` and the like."""
+    unchanged: Integers
+    """Frames for which its phasors and frequency have been the same to the bit."""
 
 
 class Store:
@@ -179,6 +193,22 @@ class Store:
         silent = (table["awaited"] == 0) | (table["heard"] == NEVER)
         return [_STATES[code] for code in np.where(silent, 0, 1 + (table["plausible"] != 0)).tolist()]
 
+    def take_signs(self) -> Signs:
+        """What each PMU's frames have shown since the last call."""
+        counts, words = self.sources["pmus"], self.memory.words
+        source = np.repeat(np.arange(len(counts)), counts)
+        position = np.arange(len(source)) - (counts.cumsum() - counts)[source]
+        records = self.sources["region"][source] + BLOCK_WORDS * position
+        signs = Signs(source, position, words[records + SIGNS], words[records + UNCHANGED])
+        words[records + SIGNS] = 0
+        return signs
+
+    def expect(self, index: int, since: int) -> None:
+        """A source that has sent nothing is missing from this time on."""
+        source = self.sources[index]
+        if source["first"] == NEVER:
+            source["first"] = slot_at(since + int(self.clocks["base"][0]), int(source["rate"]))
+
     def frame(self, index: int, slot: int) -> bytes | None:
         source = self.sources[index]
         at = int(source["ring"]) + slot % int(source["depth"]) * int(source["cell"])
@@ -209,4 +239,4 @@ class Store:
 def _block_record(pmu: PmuConfig, offset: int, deviation: bool) -> tuple[int, ...]:
     frequency_at = offset + 2 + len(pmu.phasors) * (8 if pmu.format & FLOAT_PHASORS else 4)
     expected = 0 if deviation and pmu.format & FLOAT_FREQUENCY else pmu.nominal
-    return offset, frequency_at, pmu.format, expected, pmu.nominal, 0
+    return offset, frequency_at, pmu.format, expected, pmu.nominal, 0, 0

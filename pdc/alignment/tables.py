@@ -54,7 +54,9 @@ TRACK = integer_record(
 """The history of a source's clock on one path. A backup has its own, as it has its own delay. See ``steps``."""
 
 # The words of a block record
-STAT_AT, FREQUENCY_AT, FORMAT, EXPECTED_HERTZ, NOMINAL, UNCHANGED = range(BLOCK_WORDS := 6)
+STAT_AT, FREQUENCY_AT, FORMAT, EXPECTED_HERTZ, NOMINAL, UNCHANGED, SIGNS = range(BLOCK_WORDS := 7)
+# The bits of SIGNS: what any of a PMU's frames has shown since they were last taken
+WAS_PRESENT, WAS_ABSENT, WAS_IN_ERROR, WAS_UNLOCKED = 1, 2, 4, 8
 
 ROUTE = integer_record("source", "flags", "frames", "path")
 """A link's way into the store. ``source`` is CLOSED while its bytes must go through Python."""

@@ -14,6 +14,7 @@ from pdc.alignment.store import Store
 from pdc.alignment.tables import LOSSES
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.core.advice import Watch
+from pdc.core.health import Health
 from pdc.core.settings import CoreSettings
 from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster
@@ -69,12 +70,13 @@ class Concentrator:
         )
         self._client = Client(self.roster, read)
         self.watch = Watch(self.store)
+        self.health = Health(self.store, self.roster)
         self._inputs: Sequence[InputSettings] = []
         self.aligned: list[AlignedOutput] = []
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = self._read_until = self._reviewed = self._suspect = self._released = 0
         self._layout_due: int | None = None
-        self._first_change = self._layout_allowed = 0
+        self._first_change = self._layout_allowed = self._laid_out = 0
         self._closed = False
         self._lost_by_closed = Counter[str]()
 
@@ -257,6 +259,9 @@ class Concentrator:
             self.roster.admit(self.roster.sources)
         sources = self.roster.published
         self.roster.has_layout = any(source.member for source in sources)
+        for source in self.roster.recalled:
+            self.store.expect(source.index, now)
+        self._laid_out = now
         self.on_layout(sources)
         for output in self._running:
             output.update(sources, now)
@@ -266,9 +271,22 @@ class Concentrator:
 
     def _tick(self) -> None:
         self._review(time.monotonic_ns())
+        self._miss_the_recalled(time.monotonic_ns())
         self.watch.check_load(time.monotonic(), time.thread_time())
         self.watch.report(self.roster.sources, self.aligned)
         self.on_tick()
+
+    def _miss_the_recalled(self, now: int) -> None:
+        """An output starts with its first frame. If its sources are all down, it must show them absent even so."""
+        roster = self.roster
+        if not (roster.recalled and roster.has_layout):
+            return
+        roster.recalled -= {source for source in roster.recalled if self.store.sources["received"][source.index]}
+        if roster.recalled and now - self._laid_out >= SILENCE:
+            for source in roster.recalled:  # Again, in case the reference time has jumped.
+                self.store.expect(source.index, now)
+            for output in self.aligned:
+                output.aligner.start(max(self._laid_out, now - 2 * SILENCE))
 
     def _review(self, now: int) -> None:
         self._reviewed, self._suspect = now, self.store.suspect

@@ -27,6 +27,7 @@ class Snapshot:
         sources, states = pdc.roster.sources, pdc.store.states()
         self._indexes = [source.index for source in sources]
         self._sources = [_source(source, states) for source in sources]
+        self._troubles = pdc.health.troubles()
         self._rows = pdc.store.sources[self._indexes]
         self._delays: Singles = pdc.store.memory.delays[self._indexes]
         self._lost = {name: [output.aligner.counts(name) for output in pdc.aligned] for name in LOSSES}
@@ -46,7 +47,11 @@ class Snapshot:
         names = self._rows.dtype.names or ()
         rows = [dict(zip(names, row, strict=True)) for row in self._rows.tolist()]
         sources = list(map(self._complete, self._sources, self._indexes, rows, self._delays))
-        return {"sources": sources, "suggested_wait": _suggested_wait(sources), **self._overall}
+        troubles = [
+            {"id": event.pmu, "station": event.station, "url": url, "cause": cause, "message": event.message}
+            for url, cause, event in self._troubles
+        ]
+        return {"sources": sources, "troubles": troubles, "suggested_wait": _suggested_wait(sources), **self._overall}
 
     def _complete(self, source: dict[str, Any], index: int, row: dict[str, int], history: Singles) -> dict[str, Any]:
         timed = row["timed"]
@@ -72,7 +77,7 @@ def _source(source: Source, states: list[str]) -> dict[str, Any]:
     return {
         "id": source.idcode,
         "url": source.url,
-        "pmus": [{"id": pmu.idcode, "station": pmu.station} for pmu in (member.config.pmus if member else ())],
+        "pmus": [{"id": pmu.idcode, "station": pmu.station} for _, pmu in source.pmus],
         "rate": member.config.rate if member else None,
         "state": state,
         "reason": source.clock_fault if state == "bad_clock" else source.reason or None,

@@ -35,6 +35,9 @@ class Newcomers:
         self._since.pop(source, None)
         self.on_trial.discard(source)
 
+    def is_established(self, source: Source) -> bool:
+        return source not in self._since
+
     def review(self, now: int) -> tuple[list[Source], list[Source]]:
         """Those that have passed their trial, and those to forget."""
         if not self._since:

@@ -20,6 +20,7 @@ from pdc.alignment.timekeeper import Timekeeper
 from pdc.devices.table import DeviceTable
 from pdc.inputs.inbox import Inbox
 from pdc.inputs.newcomers import Newcomers
+from pdc.inputs.recollection import Recollection
 from pdc.inputs.settings import MAX_SOURCES, InputSettings
 from pdc.inputs.source import Source
 from protocol.c37118.config import StreamConfig
@@ -55,12 +56,16 @@ class _Path:
     config: StreamConfig | None = None
     """The link's configuration, once the source has accepted it."""
     refused: StreamConfig | None = None
+    described: ConfigFrame | None = None
+    """The last configuration that came by it."""
     leap_flags: int = 0
     frames: int = 0
     """The link's count at the last tick."""
 
 
 class Roster(Sink):
+    """Makes a source of each stream of the inputs, and files the frames of its links in the store."""
+
     def __init__(
         self,
         store: Store,
@@ -90,6 +95,9 @@ class Roster(Sink):
         self._paths: dict[Link, _Path] = {}
         self._table = DeviceTable()
         self.newcomers = Newcomers(store)
+        self.recollection = Recollection()
+        self.recalled: set[Source] = set()
+        """The sources that are known only from memory, and have sent no frame yet."""
 
     @property
     def sources(self) -> list[Source]:
@@ -110,7 +118,13 @@ class Roster(Sink):
 
     @property
     def all_configured(self) -> bool:
-        return all(source.config for source in reversed(self.sources))
+        """Whether each source has sent its configuration in this run."""
+        return all(source.connections for source in reversed(self.sources))
+
+    @property
+    def empty_inputs(self) -> list[Address]:
+        """Those at which no stream has turned up."""
+        return [address for address, group in self._sources.items() if not group]
 
     def set_inputs(self, inputs: Sequence[InputSettings]) -> None:
         """Sources whose settings are unchanged are kept. The links of the others must be closed first."""
@@ -127,6 +141,8 @@ class Roster(Sink):
         for entry in inputs:
             for idcode in entry.url.ids if len(entry.url.ids) <= MAX_SOURCES // 2 else ():
                 self._source(entry.url, idcode)
+        for address, idcode, remembered in self.recollection.keep_only(self._sources, time.time()):
+            self._recall(address, idcode, remembered.config)
         self._on_change(True)
 
     def set_devices(self, table: DeviceTable) -> None:
@@ -163,6 +179,8 @@ class Roster(Sink):
         for event in events:
             if isinstance(event, HeaderFrame) or (isinstance(event, ConfigFrame) and event.type is FrameType.CFG1):
                 continue
+            if isinstance(event, ConfigFrame):
+                path.described = event
             if event.config is not path.config or path.source.owner is None:
                 self._file(path, frames, now)
                 self._claim(link, path, event.config, now)
@@ -224,6 +242,7 @@ class Roster(Sink):
         if now - before < SILENCE // 2:  # Otherwise it is we who were held up, and their frames are still unread.
             self._stop_awaiting_the_silent(now)
         self._review_newcomers(now)
+        self.recollection.review(self.sources, self.newcomers.is_established, time.time())
         self._on_tick()
 
     def admit(self, sources: Sequence[Source]) -> bool:
@@ -255,7 +274,20 @@ class Roster(Sink):
         if changed:
             self._on_change(False)
 
+    def _recall(self, address: Address, idcode: int, config: StreamConfig) -> None:
+        if not self.admits(address, idcode) or (source := self._source(address, idcode)).config:
+            return
+        self.newcomers.discard(source)
+        try:
+            source.configure(config)
+        except FrameError as error:
+            _refuse(source, error)
+        else:
+            self.recalled.add(source)
+
     def _remove(self, source: Source) -> None:
+        self.recalled.discard(source)
+        self.recollection.discard(source)
         self.newcomers.discard(source)
         self._store.remove(source.index)
         self._ordered = None
@@ -317,10 +349,14 @@ class Roster(Sink):
         if config != source.config and not self._configure(source, config):
             path.refused = config
             return
+        if path.described and path.described.config == config:
+            self.recollection.note(source, path.described)
         if source.owner is not link:
             source.connections += 1
             source.connected_at = now
             log.info("%s is connected: %s", source, _describe(config))
+            if not self.has_layout:  # The first layout waits for the sources to connect, even those that are recalled.
+                self._on_change(False)
         for other in source.links:
             if other is not link and not (source.settings.backup and self._paths[other].config == config):
                 self._paths[other].config = None

@@ -11,6 +11,7 @@ from protocol.formats.reports import Report, facts_table, rows_table, text_cell
 from protocol.text import describe_seconds, number, plural
 from protocol.transport.address import describe_ids
 
+_MOST_TROUBLES = 10  # of one cause, that get a line each
 _NOTED = (
     "duplicate",
     "off_grid",
@@ -108,7 +109,9 @@ def status_tables(report: Report) -> Iterator[RenderableType]:
     notes = [(source["url"], _notes(source)) for source in sources] + [
         (port["url"], _port_notes(port)) for port in report["ports"]
     ]
-    if flat := sorted({source["id"] for source in sources if source["flat_lined"]}):
+    troubles = report.get("troubles", [])  # A PDC of an earlier release gives none.
+    named = {each["url"] for each in troubles if each["cause"] == "flat"}
+    if flat := sorted({source["id"] for source in sources if source["flat_lined"] and source["url"] not in named}):
         cause = "a stuck input, or a virtual PMU with no noise"
         notes.append((f"IDCODE {describe_ids(flat)}", [f"flat lined, which is {cause}"]))
     notes += [(output["url"], output.get("problems", [])) for output in report["outputs"]]
@@ -117,11 +120,20 @@ def status_tables(report: Report) -> Iterator[RenderableType]:
     headings = ["Output", "PMUs", "Rate", "Wait", "Clients", "Sent", "Incomplete", "Cut off"]
     yield rows_table(headings, list(map(_output_row, report["outputs"])), {"Output"})
     yield Text()
+    yield from _trouble_lines(troubles)
     for url, words in notes:
         if words:
             yield text_cell(f"! {url}: {'; '.join(words)}", "yellow")
     if report["suggested_wait"] is not None:
         yield Text(f"Suggested wait: {report['suggested_wait']:g} s, from the spread of the recent delays.")
+
+
+def _trouble_lines(troubles: list[Report]) -> Iterator[Text]:
+    for cause in dict.fromkeys(each["cause"] for each in troubles):
+        own = [each for each in troubles if each["cause"] == cause]
+        yield from (text_cell(f"! {each['message']}", "bold red") for each in own[:_MOST_TROUBLES])
+        if rest := sorted({each["id"] for each in own[_MOST_TROUBLES:]}):
+            yield text_cell(f"! and likewise PMU {describe_ids(rest)}", "bold red")
 
 
 def _source_row(source: Report) -> list[Text]:

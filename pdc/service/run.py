@@ -10,8 +10,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pdc.core.concentrator import Concentrator
 from pdc.events.event import Event
 from pdc.events.lasting import lasting_log
-from pdc.inputs.outages import Outages
 from pdc.service.jobs import jobs_for, reserved
+from pdc.service.remembering import remembering
 from pdc.service.sources import read_source
 from pdc.settings import Concentration
 from pdc.workers.supervisor import Supervisor
@@ -25,11 +25,9 @@ from protocol.transport.tasks import background
 async def running(settings: Concentration, load: Callable[[], Concentration]) -> AsyncIterator[None]:
     """``load`` reads the settings again."""
     pdc = Concentrator(settings, read_source)
-    outages = Outages(pdc.store)
 
     def tick() -> None:
-        if settings.is_monitored or settings.state_folder or events.active:
-            events.post(outages.changes(pdc.roster.sources, time.time_ns()))
+        events.post(pdc.health.review(settings.health, pdc.aligned, time.monotonic_ns(), time.time_ns()))
 
     async def reload() -> None:
         nonlocal settings
@@ -45,6 +43,9 @@ async def running(settings: Concentration, load: Callable[[], Concentration]) ->
         jobs = jobs_for(settings, web_port)
         events = await stack.enter_async_context(lasting_log(settings.state_folder, lambda: settings))
         events.listeners.append(_log_events)
+        pdc.health.resume(events.raised_by(""), time.monotonic_ns())
+        if settings.state_folder:
+            await stack.enter_async_context(remembering(settings.state_folder, pdc.roster, events))
         # The workers outlast the concentrator, so that they pass on its last slots.
         supervisor = await stack.enter_async_context(Supervisor(pdc, events))
         await supervisor.start_first(jobs)

@@ -90,9 +90,18 @@ def exposition(status: Json, state: WebState) -> bytes:
         *_metrics("output_", _OUTPUTS, outputs),
         *_metrics("worker_", _WORKERS, [({"worker": each["name"]}, each) for each in status["workers"]]),
         *_metrics("pmu_", _PMUS, _latest(state)),
+        _troubles(status),
         *_metrics("events_", _EVENTS, [({"kind": kind}, {"active": count}) for kind, count in kinds.items()]),
     ]
     return generate_latest(_Collected(metrics))
+
+
+def _troubles(status: Json) -> Metric:
+    labels = {"id": "id", "station": "station", "source": "url", "cause": "cause"}
+    metric = GaugeMetricFamily("phasornet_pmu_trouble", "Present while a PMU has this trouble", labels=list(labels))
+    for values in {tuple(printable(str(each[key])) for key in labels.values()) for each in status["troubles"]}:
+        metric.add_metric(values, 1)
+    return metric
 
 
 def _latest(state: WebState) -> Labelled:

@@ -13,12 +13,15 @@ BY_ARRIVAL = 0x1000
 TRIGGER = 0x0800
 CONFIG_CHANGE = 0x0400
 MODIFIED = 0x0200
+UNLOCKED_TIME = 0x0030
 
 # The time quality byte
 LEAP_DELETE = 0x40
 LEAP_OCCURRED = 0x20
 LEAP_PENDING = 0x10
 CLOCK_CODE = 0x0F
+CLOCK_ADRIFT = 6
+"""The first code at which an angle may be over a degree off: within 100 us."""
 CLOCK_FAILED = 0x0F
 
 _DATA_ERRORS = ("", "PMU error", "absent or in test", "PMU error, do not use")

@@ -7,11 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from pdc.events.log import EventLog
-from pdc.inputs.outages import Outages
 from pdc.workers.feeds import side_by_side
 from tests.kit import wire
-from tests.kit.peers import Device, free_port, until
+from tests.kit.peers import Device, free_port
 from tests.kit.processes import children_of, run, wait_for
 
 
@@ -77,19 +75,3 @@ def test_a_pdc_whose_broker_never_took_its_slots_fails(processes, scheme):
     source, broker = f"tcp://127.0.0.1:{processes.pmu().port}/1", f"{scheme}://127.0.0.1:{free_port()}/grid"
     result = run("pdc", "run", "--connect", source, "--serve", broker, "--duration", 1.5, status=1)
     assert f"{broker} lacks some of this run's frames" in result.err
-
-
-async def test_a_lost_source_is_no_longer_in_alarm_once_it_is_renamed_and_back_or_removed(net):
-    renamed, removed = [await net.device(wire.single(idcode), ticking=True) for idcode in (1, 2)]
-    pdc, log = await net.start(renamed, removed), EventLog()
-    outages = Outages(pdc.store)
-    await net.client(pmus=2)
-    pdc.on_tick = lambda: log.post(outages.changes(pdc.roster.sources, 0))
-    await until(lambda: all(source["received"] > 60 for source in net.status()["sources"]))
-    await removed.__aexit__()
-    renamed.config = wire.single(1, station="NEW")
-    renamed.hang_up()
-    await until(lambda: [event.text for event in log.latest].count("back") and log.active)
-    assert [event.pmu for event in log.active.values()] == [2]
-    await pdc.reload(net.settings(renamed))
-    await until(lambda: not log.active)
