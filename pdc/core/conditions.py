@@ -58,7 +58,7 @@ class Conditions:
     def update(
         self, found: Mapping[str, Finding], judge: Callable[[str], Gone | None], now: int, host_time: int
     ) -> list[Event]:
-        """``judge`` is asked about those not ``found``. It gives None where it cannot tell, and then nothing changes."""
+        """``judge`` is asked about those not ``found``. Where it cannot tell it gives None, and nothing changes."""
         events = []
         for key in [key for key in self._since if key not in found and judge(key)]:
             del self._since[key]
