@@ -156,7 +156,8 @@ def _notes(source: Report) -> list[str]:
 
 
 def _worker_notes(worker: Report) -> list[str]:
-    away = [f"away, with {plural(worker['buffered'], 'slot')} waiting"] if worker.get("connected") is False else []
+    unit = "event" if worker["name"].startswith("notices") else "slot"
+    away = [f"away, with {plural(worker['buffered'], unit)} waiting"] if worker.get("connected") is False else []
     return away + [f"{worker[name]:,} {name}" for name in ("dropped", "restarts") if worker[name]]
 
 

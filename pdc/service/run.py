@@ -32,7 +32,7 @@ async def running(settings: Concentration, load: Callable[[], Concentration]) ->
     async def reload() -> None:
         nonlocal settings
         new = await asyncio.to_thread(load)
-        jobs = jobs_for(new, web_port)
+        jobs = await asyncio.to_thread(jobs_for, new, web_port)
         await pdc.reload(new)
         settings = new
         await supervisor.run(jobs)

@@ -42,8 +42,8 @@ _OUTPUTS = [
     ("median_delay_seconds", "p50", "Median of release minus time stamp"),
 ]
 _WORKERS = [
-    ("connected", "connected", "Whether the worker has its broker"),
-    ("sent_slots_total", "sent", "Slots that the worker has passed on"),
+    ("connected", "connected", "Whether the worker can reach its broker or receiver"),
+    ("sent_slots_total", "sent", "Slots, or events for notices, that the worker has passed on"),
     ("buffered_slots", "buffered", "Slots waiting in the worker"),
     ("dropped_slots_total", "dropped", "Slots lost because a buffer was full"),
     ("restarts_total", "restarts", "Times that the worker died and was started again"),

@@ -94,7 +94,10 @@ async def test_a_later_format_is_refused_and_left_alone(net, tmp_path):
 
 
 def test_after_a_restart_a_dead_pmu_is_absent_in_the_archive_and_still_in_alarm(processes, tmp_path):
-    fleets = [processes.pmu(settings=f"[[pmu]]\nid = {idcode}\nrate = {rate}") for idcode, rate in ((1, 60), (2, 30))]
+    fleets = [
+        processes.pmu(settings=f"[[pmu]]\nid = {idcode}\nrate = {rate}\nsource.noise = 0.001")
+        for idcode, rate in ((1, 60), (2, 30))
+    ]
     urls, archive = [f"tcp://127.0.0.1:{fleet.port}/{at}" for at, fleet in enumerate(fleets, 1)], tmp_path / "archive"
     first = processes.pdc(*urls, wait=0.5, flags=["--archive", archive])
     wait_for(lambda: len(stored(archive / "_state") or ()) == 2 and first.status()["sources"][1]["received"] > 40)
