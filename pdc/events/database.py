@@ -38,6 +38,7 @@ CREATE TABLE events (
     ended INTEGER             -- for a beginning, the number of its condition's next event; 0 if that was lost
 );
 CREATE INDEX ongoing ON events (kind, coalesce(nullif("key", ''), subject)) WHERE {ONGOING};
+CREATE INDEX of_pmu ON events (pmu);
 CREATE TRIGGER ending BEFORE INSERT ON events BEGIN
     UPDATE events SET ended = new.number
     WHERE {ONGOING} AND kind = new.kind AND +number < new.number  -- the plus makes it use the index

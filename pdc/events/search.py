@@ -82,8 +82,11 @@ class StoredEvents:
         terms = ["number BETWEEN ? AND min(?, ?)", "time BETWEEN ? AND ?", *[database.ONGOING] * only_active]
         values: list[object] = [*search.numbers, self.last, *search.times]
         for column, wanted in (("kind", search.kinds), ("pmu", search.ids)):
-            if wanted is not None:
-                terms.append(f"{column} IN (SELECT value FROM json_each(?))")
+            if wanted is not None and len(wanted) == 1:  # The dashboard asks for one PMU's all the time.
+                terms.append(f"{column} = ?")
+                values += wanted
+            elif wanted is not None:  # The plus keeps it off the index, with which each page would sort every match.
+                terms.append(f"+{column} IN (SELECT value FROM json_each(?))")
                 values.append(json.dumps(list(wanted)))
         clauses = f"WHERE {' AND '.join(terms)} ORDER BY number {'ASC' if oldest else 'DESC'} LIMIT ?"
         return database.select(self._connection, clauses, [*values, count])[:: 1 if oldest else -1]
