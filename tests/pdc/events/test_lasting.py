@@ -36,7 +36,7 @@ def blips(count):
     return [Event(T0 + n, "trigger", n % 2 == 0, "NORTH", "x" * 100, 1, "NORTH") for n in range(count)]
 
 
-def sql(folder, statement="SELECT number FROM events"):
+def sql(folder, statement="SELECT number FROM events ORDER BY number"):
     with closing(sqlite3.connect(folder / "events.sqlite")) as database, database:
         return [row[0] for row in database.execute(statement)]
 
