@@ -24,4 +24,7 @@ class Analysis:
     kinds: tuple[str, ...]
     """Of the events that it raises."""
     running: Callable[[Any, Host], AbstractAsyncContextManager[object]]
-    """Entered in the worker, with its settings. Whatever is slow to import should be imported inside it."""
+    """Entered in the worker, with its settings. Whatever is slow to import should be imported inside it.
+
+    The device table is ``host.devices``, and not an argument, because a reload changes it without a restart.
+    """

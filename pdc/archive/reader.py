@@ -1,6 +1,6 @@
 """Read an archive, whether or not a PDC is writing it, in memory that does not depend on the span."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
@@ -64,8 +64,19 @@ class Archive(ExitStack):
                 raise InputError(f"cannot read {error.filename or folder.path}: {describe(error)}") from None
             raise
         written = (piece for _, group in sorted(found, key=lambda each: each[0]) for piece in group)
-        self.pieces = [piece for piece in written if piece.first < self.end and self.start <= piece.last]
+        self.pieces = self._named_now(piece for piece in written if piece.first < self.end and self.start <= piece.last)
         return self
+
+    def _named_now(self, stored: Iterable[Piece]) -> list[Piece]:
+        """Each channel goes by its latest name, so that its history is one channel."""
+        configs: dict[tuple[str, int], StreamConfig] = {}
+        renamed = []
+        for piece in stored:
+            if (key := (piece.origin, id(piece.config))) not in configs:
+                configs[key] = self.stations.channels.as_named_now(piece.origin, piece.config)
+            renamed.append(piece if configs[key] is piece.config else replace(piece, config=configs[key]))
+            self._files[renamed[-1]] = self._files[piece]
+        return renamed
 
     def parts(self, shape: Shape) -> list[Part]:
         plans: dict[str, PerConfig[tuple[StreamConfig, Integers]]] = {}

@@ -7,8 +7,10 @@ they two PMUs, and even then their earlier names are kept.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
+from pdc.archive.channels import Channels
 from pdc.archive.folder import Folder
 from pdc.batches.choice import Choice
 from protocol.c37118.config import PmuConfig, StreamConfig, Streams
@@ -34,6 +36,7 @@ class Stations:
     """What an archive knows of its PMUs' names."""
 
     def __init__(self, folder: Folder) -> None:
+        self.channels = Channels(folder)
         self._folder = folder
         self._histories = {key: _histories_in(stored) for key, stored in folder.read_note(_NOTE).items()}
         self._changed = False
@@ -95,6 +98,7 @@ class Stations:
             self._changed = True
 
     def save(self) -> None:
+        self.channels.save()
         if self._changed:
             self._changed, histories = False, dict(self._histories)
             try:
@@ -109,13 +113,25 @@ class Stations:
         return next((history for history in histories if pmu.station in history), [pmu.station])
 
     def aliases(self, origin: str, *pmus: PmuConfig) -> tuple[PmuConfig, ...]:
-        """Each PMU as it is, and under each other name that it has had."""
+        """Each PMU as it is, and under the other names that it and its channels have had."""
+        pmus += tuple(dict.fromkeys(each for pmu in pmus for each in self.channels.former(origin, pmu) if each != pmu))
         others = (replace(pmu, station=name) for pmu in pmus for name in self.names(origin, pmu) if name != pmu.station)
         return (*pmus, *others)
 
+    def aliases_anywhere(self, pmu: PmuConfig) -> list[PmuConfig]:
+        """The same for a live PMU, which does not say where it is recorded from."""
+        return [pmu, *(each for origin in self._origins for each in self.aliases(origin, pmu)[1:])]
+
+    @cached_property
+    def _origins(self) -> set[str]:
+        return {"", *(key.rpartition("/")[0] for key in self._histories)}
+
     def chosen(self, origin: str, config: StreamConfig, choice: Choice) -> StreamConfig:
-        pmus = (pmu for pmu in config.pmus if any(map(choice.has, self.aliases(origin, pmu))))
-        return replace(config, pmus=tuple(map(choice.channels_of, pmus)))
+        if choice.is_everything:
+            return config
+        named = (self.aliases(origin, pmu) for pmu in config.pmus)
+        pmus = (choice.channels_of(each[0], each[1:]) for each in named if any(map(choice.has, each)))
+        return replace(config, pmus=tuple(pmus))
 
 
 def _histories_in(stored: object) -> list[list[str]]:

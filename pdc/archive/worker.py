@@ -14,7 +14,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pdc.archive.folder import Folder, Retention
+from pdc.devices.table import DeviceTable
 from pdc.workers.host import Host, Slots
+from pdc.workers.pipe import Layout
 from protocol.c37118.config import frame_spans
 from protocol.transport.address import Address
 from protocol.transport.tasks import background
@@ -22,7 +24,8 @@ from protocol.transport.tasks import background
 if TYPE_CHECKING:
     from pdc.archive.recorder import Recorder
 
-Follower = tuple[Callable[[Sequence[Address], "Recorder", str], Coroutine[Any, Any, None]], Sequence[Address]]
+Record = Callable[[Sequence[Address], "Recorder", str, Callable[[], DeviceTable]], Coroutine[Any, Any, None]]
+Follower = tuple[Record, Sequence[Address]]
 """A connector's ``record``, and the sources to call it with."""
 
 
@@ -33,11 +36,15 @@ async def running(path: Path, retention: Retention, followers: Sequence[Follower
     folder = Folder(path)
     with folder.lock_for_writing():
         recorder = Recorder(folder, retention, host.post)
+        host.on_layouts.append(partial(_learn_names, recorder))
         host.on_slots.append(partial(_record, recorder))
         host.figures = recorder.figures
         try:
             async with AsyncExitStack() as stack:
-                following = (record(sources, recorder, folder.check()["id"]) for record, sources in followers)
+                following = (
+                    record(sources, recorder, folder.check()["id"], lambda: host.devices)
+                    for record, sources in followers
+                )
                 for work in (recorder.keep_syncing(), recorder.keep_tidy(), *following):
                     await stack.enter_async_context(background(work))
                 yield
@@ -45,6 +52,12 @@ async def running(path: Path, retention: Retention, followers: Sequence[Follower
             # A signal, or the death of the concentrator, calls for haste. The next start compacts what is left.
             task = asyncio.current_task()
             await recorder.close(compact=not (task and task.cancelling()))
+
+
+def _learn_names(recorder: "Recorder", layouts: dict[str, Layout]) -> None:
+    for layout in layouts.values():
+        for pmu, device in zip((pmu for each in layout.streams for pmu in each.pmus), layout.devices, strict=False):
+            recorder.stations.channels.learn("", pmu, device.own_labels if device else {})
 
 
 def _record(recorder: "Recorder", slots: Slots) -> None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from itertools import islice
 
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.errors import InputError
@@ -29,6 +30,12 @@ def spellings(name: str, pmu: PmuConfig) -> list[str]:
 
 def selects(patterns: Sequence[str] | None, pmu: PmuConfig, name: str) -> bool:
     return patterns is None or any(matches(each, pattern) for pattern in patterns for each in spellings(name, pmu))
+
+
+def selected_channels(patterns: Sequence[str] | None, aliases: Sequence[PmuConfig]) -> list[bool]:
+    """Whether each channel of a PMU is chosen, in the order of CHNAM. ``aliases`` are the PMU under all its names."""
+    rows = ([selects(patterns, pmu, name) for name in pmu.channel_names] for pmu in aliases)
+    return list(map(any, zip(*rows, strict=True)))
 
 
 class Choice:
@@ -84,19 +91,18 @@ class Choice:
                 return f"there is no channel {pattern!r} among {names}"
         return ""
 
-    def channels_of(self, pmu: PmuConfig) -> PmuConfig:
+    def channels_of(self, pmu: PmuConfig, aliases: Sequence[PmuConfig] = ()) -> PmuConfig:
+        """``aliases`` are the same PMU under other names, which choose its channels as well."""
         if self._channels is None:
             return pmu
-        patterns = self._patterns([pmu])
-
-        def wanted(*names: str) -> bool:
-            return any(selects(patterns, pmu, name) for name in names)
-
+        pmus = [pmu, *aliases]
+        patterns = self._patterns(pmus)
+        wanted = iter(selected_channels(patterns, pmus))
         return replace(
             pmu,
-            phasors=tuple(phasor for phasor in pmu.phasors if wanted(phasor.name)),
-            analogs=tuple(analog for analog in pmu.analogs if wanted(analog.name)),
-            digitals=tuple(word for word in pmu.digitals if wanted(*word.names)),
+            phasors=tuple(phasor for phasor in pmu.phasors if next(wanted)),
+            analogs=tuple(analog for analog in pmu.analogs if next(wanted)),
+            digitals=tuple(word for word in pmu.digitals if sum(islice(wanted, len(word.names)))),
         )
 
     def _patterns(self, pmus: Sequence[PmuConfig]) -> list[str]:

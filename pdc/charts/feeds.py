@@ -29,7 +29,7 @@ class Feed:
         taken = set(rates)
         keys = [key for key, rate in self.rates.items() if rate in taken]
         self.elsewhere |= dict.fromkeys(keys, config.rate)
-        return Feed(Signals(config, keys), rates, is_whole=False)
+        return Feed(Signals(config, keys, list(map(self.signals.devices.get, keys))), rates, is_whole=False)
 
     def columns(self, names: list[Signal], references: list[Signal] | None = None) -> Integers:
         """Like ``Signals.find``, but a signal that is read from another feed is not here.

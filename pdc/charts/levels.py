@@ -1,7 +1,7 @@
-"""Each voltage's usual level, which stands in for the nominal voltage that C37.118 does not carry.
+"""Each voltage's level: the nominal that the device table states, or else its usual one, since C37.118 carries none.
 
-It is a running mean of the values from half of it to twice it. Below that the bus is dead, which must never
-become the usual. Above that it has been energised, or a frame is wrong: only time can tell which.
+The usual level is a running mean of the values from half of it to twice it. Below that the bus is dead, which must
+never become the usual. Above that it has been energised, or a frame is wrong: only time can tell which.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pdc.charts.feeds import Feed
-from pdc.charts.signals import Signal, phasor_signals
+from pdc.charts.signals import Signal, Signals, phasor_signals
 from protocol.c37118.slots import per_second
 from protocol.kernels import Doubles, Integers, Singles, Table, inline, kernel
 
@@ -29,10 +29,11 @@ _STATE = np.dtype([(field, float) for field in ("level", "age", "above", "former
 
 
 class Levels:
-    """The usual levels of a fleet's voltages. ``feeds`` start with the whole one, and levels go on from ``before``."""
+    """The levels of a fleet's voltages. ``feeds`` start with the whole one, and levels go on from ``before``."""
 
     def __init__(self, feeds: Sequence[Feed], before: "Levels | None") -> None:
         whole = feeds[0]
+        self._signals: Signals = whole.signals
         self._names = [
             name
             for key, pmu in whole.signals.pmus.items()
@@ -44,14 +45,23 @@ class Levels:
         self._state: Table = np.zeros(len(self._names) + 1, _STATE)  # The last is for a name that is not here.
         self._state["level"] = self._state["former"] = np.nan
         if before:
-            self._state[:-1] = before._state[before.find(self._names)]
+            self._state[:-1] = before._state[before.find(before._signals.translated(self._names, whole.signals))]
         self._state["period"][:-1] = [1 / per_second(whole.rates[name.pmu]) for name in self._names]
+        self._stated = np.full(len(self._state), np.nan)
+        for key, device in whole.signals.devices.items():
+            pmu = whole.signals.pmus[key]
+            if device.kv or device.channel_kv:  # A current's NaN goes to the last place.
+                self._stated[self.find(phasor_signals(key, pmu, "magnitude"))] = device.nominal_volts(pmu)
 
     def find(self, names: list[Signal]) -> Integers:
         return np.array([self._positions.get(name, -1) for name in names], np.int64)
 
     def at(self, positions: Integers) -> Doubles:
-        return np.asarray(self._state["level"][positions])
+        return np.where(self.are_stated(positions), self._stated[positions], self._state["level"][positions])
+
+    def are_stated(self, positions: Integers) -> np.ndarray:
+        """Whether each is a nominal voltage from the device table."""
+        return np.asarray(~np.isnan(self._stated[positions]))
 
     def restore(self, position: int, level: float) -> None:
         """Take a level as settled, as it was for an earlier process."""

@@ -49,7 +49,7 @@ def measurements_of(host: "Host") -> Measurements:
     measurements = Measurements()
 
     def arrange(layouts: dict[str, Layout]) -> None:
-        whole = Feed(Signals(host.config(WHOLE)), layouts[WHOLE].rates)
+        whole = Feed(Signals(host.config(WHOLE), devices=layouts[WHOLE].devices), layouts[WHOLE].rates)
         further = [whole.further(host.config(name), each.rates) for name, each in layouts.items() if name != WHOLE]
         measurements.arrange([whole, *further])
 

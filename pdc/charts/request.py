@@ -21,9 +21,11 @@ class ChartRequest:
     start: int
     step: float
     count: int
+    naming: Signals | None = None
+    """The layout that the names are from. An earlier one in memory may have had others for the same channels."""
 
     def __post_init__(self) -> None:
-        self._found: tuple[Signals, Integers] | None = None
+        self._found: tuple[Signals, Integers, Integers] | None = None
 
     @property
     def wanted(self) -> list[Signal]:
@@ -39,7 +41,9 @@ class ChartRequest:
     def values(self, signals: Signals, table: Singles, feed: Feed | None = None) -> np.ndarray:
         """With the ``feed`` that the table came from, a signal that is read from another one is absent."""
         if self._found is None or self._found[0] is not signals:
-            references = [self.reference] * len(self.names) if self.reference else None
-            self._found = signals, feed.columns(self.names, references) if feed else signals.find(self.names)
+            wanted = signals.translated(self.wanted, self.naming) if feed and self.naming else self.wanted
+            names, reference = wanted[: len(self.names)], wanted[len(self.names) :]
+            columns = feed.columns(names, reference * len(names)) if feed else signals.find(names)
+            self._found = signals, columns, signals.find(reference)
         values = table[:, self._found[1]]
-        return wrapped(values - table[:, signals.find([self.reference])]) if self.reference else values
+        return wrapped(values - table[:, self._found[2]]) if self.reference else values

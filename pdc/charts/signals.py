@@ -1,12 +1,14 @@
 """A configuration's measurements as the columns of one table, each with a name that outlasts a change of layout."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pdc.devices.names import labels_of
 from pdc.devices.phases import main_voltage
+from pdc.devices.table import Device
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
@@ -26,6 +28,9 @@ class Signal(NamedTuple):
     """How many channels of this name come before it."""
 
 
+_NO_SIGNAL = Signal("", "")
+
+
 def pmu_keys_of(ids: Iterable[object]) -> list[str]:
     return [f"{idcode}.{turn + 1}" if turn else str(idcode) for idcode, turn in numbered(ids)]
 
@@ -43,9 +48,14 @@ def wrapped(angles: np.ndarray) -> np.ndarray:
 
 
 class Signals:
-    def __init__(self, config: StreamConfig, keys: list[str] | None = None) -> None:
+    def __init__(
+        self, config: StreamConfig, keys: list[str] | None = None, devices: Sequence[Device | None] = ()
+    ) -> None:
         self.config = config
         self.pmus = dict(zip(pmu_keys_of(keys or [pmu.idcode for pmu in config.pmus]), config.pmus, strict=True))
+        self.devices = {key: device for key, device in zip(self.pmus, devices, strict=False) if device}
+        """Of the PMUs that the device table has."""
+        self._renamed = {key for key, device in self.devices.items() if device.own_labels}
         self.names = [Signal(key, quantity) for quantity in QUANTITIES[:2] for key in self.pmus]
         for quantity in QUANTITIES[2:4]:
             self.names += [each for key, pmu in self.pmus.items() for each in phasor_signals(key, pmu, quantity)]
@@ -63,6 +73,25 @@ class Signals:
     def find(self, names: list[Signal]) -> Integers:
         """Their columns. One that is not here gets the last, which is always absent."""
         return np.array([self.columns.get(name, -1) for name in names], np.int64)
+
+    def translated(self, names: list[Signal], other: "Signals") -> list[Signal]:
+        """What some signals of another layout are called in this one. The device's own names link the two."""
+        renamed = self._renamed | other._renamed
+        if not renamed:
+            return names
+        here = {own: name for name, own in self._own_names(renamed & {name.pmu for name in names}).items()}
+        there = other._own_names(renamed & {name.pmu for name in names})
+        return [here.get(there[name], _NO_SIGNAL) if name in there else name for name in names]
+
+    def _own_names(self, keys: set[str]) -> dict[Signal, Signal]:
+        own: dict[Signal, Signal] = {}
+        for key in keys & self.pmus.keys():
+            pmu, renames = self.pmus[key], self.devices[key].own_labels if key in self.devices else {}
+            labels = [renames.get(label, label) for label in labels_of(pmu)]
+            named = [zip(phasor_signals(key, pmu, quantity), labels, strict=False) for quantity in QUANTITIES[2:4]]
+            named.append(zip(analog_signals(key, pmu), labels[len(pmu.phasors) :], strict=False))
+            own |= {name: Signal(key, name.quantity, label) for each in named for name, label in each}
+        return own
 
     def table(self, batch: Batch) -> Singles:
         """A row for each frame, with angles in degrees. A value whose STAT is not valid is NaN."""

@@ -13,7 +13,7 @@ from protocol.errors import InputError
 from protocol.formats.settings import Settings, cause_of
 from protocol.formats.sheet import Sheet
 from protocol.log import log
-from protocol.text import suggestion
+from protocol.text import csv_cell, suggestion
 
 MAX_ROWS = 500_000
 PMU_COLUMNS = ("id", "station", "kv", "latitude", "longitude", "elevation", "bus")
@@ -26,7 +26,7 @@ _SYNONYMS |= dict.fromkeys(("notes", "comment", "comments"), "note")
 _NAMES = ("station", "channel", "rename")
 _WHOLE_NUMBERS = ("id", "bus")
 _NUMBERS = (*_WHOLE_NUMBERS, "kv", "latitude", "longitude", "elevation", "channel_kv")
-_NOTHING = ("", "-", "--", "\u2013", "\u2014", "n/a", "#n/a", "na", "nan", "null", "none")
+_NOTHING = ("", "-", "--", "\u2013", "\u2014", "n/a", "#n/a", "nan", "null", "none")
 _TRUTHS = dict.fromkeys(("true", "yes", "y", "t", "x", "1", "1.0", "drop", "wahr", "vrai"), True)
 _TRUTHS |= dict.fromkeys(("false", "no", "n", "f", "0", "0.0", "falsch", "faux"), False)
 
@@ -53,6 +53,11 @@ def read_rows(path: Path) -> list[tuple[str, PmuEntry]]:
     for note in reader.sheet.notes:
         log.warning("%s: %s", path, note)
     return [reader.entry(pmu) for pmu in reader.pmus.values()]
+
+
+def name_cell(name: str) -> str:
+    """As in a spreadsheet, an apostrophe before a name keeps it from being taken for anything else."""
+    return csv_cell("'" * (name.lower() in _NOTHING or name.startswith("'")) + name)
 
 
 def _column(name: str) -> str:
@@ -114,10 +119,10 @@ class _Reader:
     def _value(self, column: str, cell: str, line: int) -> Any:
         """None for an empty cell."""
         at = self._columns[column]
-        if column in _NAMES:  # An apostrophe keeps a spreadsheet from taking a name for a formula.
-            return None if cell.lower() in _NOTHING else re.sub(r"^'(?=[-=+@])", "", cell).replace("\u00a0", " ")
-        if cell.lower() in _NOTHING:
+        if cell.lower() in _NOTHING or (cell.lower() == "na" and column not in _NAMES):
             return None
+        if column in _NAMES:
+            return cell.removeprefix("'").replace("\u00a0", " ")
         if column == "drop":
             if cell.lower() not in _TRUTHS:
                 raise self.sheet.refusal(cell, line, at, "should be true or false")

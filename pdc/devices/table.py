@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pdc.batches.choice import matches
 from pdc.devices.entries import PHASES, ChannelEntry, PmuEntry
-from pdc.devices.names import labels_of, with_names
+from pdc.devices.names import labels_of, under_former_names, with_names
 from pdc.devices.phases import Component, identify, leaves_components_blank
 from protocol.c37118.config import DigitalWord, PmuConfig
 from protocol.text import listed
@@ -25,24 +25,28 @@ class Kept(NamedTuple):
     digitals: Sequence[bool]
 
 
-@dataclass(frozen=True)
-class Device:
-    """What the table says of one PMU beyond its configuration. Channels go by their labels after the table."""
+class Device(NamedTuple):
+    """What the table says of one PMU that its configuration cannot. Channels go by their labels after the table."""
 
-    entry: PmuEntry
     own_station: str
     own_labels: Mapping[str, str]
     """The device's own label for each channel that now has another."""
-    channels: Mapping[str, ChannelEntry]
+    kv: float | None
+    channel_kv: Mapping[str, float]
 
     def nominal_volts(self, pmu: PmuConfig) -> list[float]:
         """For each phasor, the magnitude that is 1 per unit. NaN for a current, or with no stated kV."""
         volts = []
         for label, phasor, verdict in zip(labels_of(pmu), pmu.phasors, identify(pmu), strict=False):
-            kv = self.channels.get(label, _SILENT).kv or self.entry.kv
+            kv = self.channel_kv.get(label, self.kv)
             ratio = 1 if verdict.component is Component.LINE_TO_LINE else math.sqrt(3)
             volts.append(1000 * kv / ratio if kv and not phasor.is_current else math.nan)
         return volts
+
+    def as_sent(self, pmu: PmuConfig) -> list[PmuConfig]:
+        """The PMU with the device's own names for its station, its channels or both, to be chosen by."""
+        pmus = pmu, under_former_names(pmu, self.own_labels)
+        return [pmus[1], *(replace(each, station=self.own_station) for each in pmus)]
 
 
 class Block(NamedTuple):
@@ -78,10 +82,10 @@ class DeviceTable:
         rest, kept, positions = _without_dropped(whole, [not channel.drop for channel in channels])
         new_labels = list(zip(labels_of(rest), positions, strict=True))
         device = Device(
-            entry,
             pmu.station,
             {label: labels[at] for label, at in new_labels if label != labels[at]},
-            {label: channels[at] for label, at in new_labels if channels[at] is not _SILENT},
+            entry.kv,
+            {label: kv for label, at in new_labels if (kv := channels[at].kv)},
         )
         return Block(whole, rest, kept, device, (*problems, *_misfits(pmu, rest, labels, channels)))
 

@@ -55,7 +55,7 @@ def jobs_for(settings: Concentration, web_port: tuple[socket.socket, ...]) -> di
         jobs["the archive"] = _archive(settings)
     if settings.is_monitored:
         jobs["the monitor"] = _monitor(settings, web_port)
-    return jobs
+    return {name: replace(job, devices=settings.device_table) if job.grouping else job for name, job in jobs.items()}
 
 
 def _archive(settings: Concentration) -> Job:

@@ -3,19 +3,25 @@
 import asyncio
 import math
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from aiohttp import web
 
-from pdc.batches.choice import Choice, selects
+from pdc.archive.folder import Folder
+from pdc.archive.stations import Stations
+from pdc.batches.choice import Choice, selected_channels
 from pdc.charts.buckets import ROUNDING, SUMMARY_STEP
 from pdc.charts.feeds import Feed
 from pdc.charts.request import ChartRequest
 from pdc.charts.signals import QUANTITIES, Signal, Signals, analog_signals, phasor_signals
 from pdc.web.query import Query, as_json
 from pdc.web.state import WebState
+from protocol.c37118.config import PmuConfig
 from protocol.c37118.slots import SECOND, per_second
 from protocol.errors import InputError
 from protocol.kernels import Integers, Singles
@@ -30,6 +36,8 @@ _LONG = 600 * SECOND  # Beyond it, buckets are made to suit the archive's summar
 _UNITS = {"frequency": "Hz", "rocof": "Hz/s", "angle": "deg", "value": ""}
 
 Part = tuple[Feed, Integers, Singles]
+Aliases = Callable[[Signals, str], list[PmuConfig]]
+"""Gives a PMU, by its key, as it is and under the other names that it has had."""
 
 
 class History:
@@ -60,6 +68,11 @@ class History:
         # The two meet where one of the archive's summaries ends. Memory has the newest, which may not be synced.
         seam = -(-held[0] // SUMMARY_STEP) * SUMMARY_STEP if held else end
         seam = held[0] if held and seam > held[1] else seam
+        is_by_name = query.items("channels") or not all(
+            signals and key in signals.pmus for key in query.items("pmus") or ()
+        )
+        stations = await asyncio.to_thread(Stations, Folder(folder)) if folder and is_by_name else None
+        aliases = partial(_aliases, stations)
         with ExitStack() as stack:
             archive = None
             if folder and start < seam:
@@ -68,14 +81,14 @@ class History:
                 archive = await asyncio.to_thread(
                     stack.enter_context, Archive(folder, start - ROUNDING, min(seam, end) - ROUNDING)
                 )
-                if archive.pieces and not (signals and _has_any(signals, query.items("pmus"))):
+                if archive.pieces and not (signals and _has_any(signals, query.items("pmus"), aliases)):
                     signals = Signals(archive.config())
             if not signals:
                 return {"start": start / SECOND, "step": step / SECOND, "series": []}
-            chart = self._chart(query, signals, span, query.items("pmus"))
+            chart = self._chart(query, signals, span, query.items("pmus"), aliases)
             if len(chart.names) > MAX_SERIES:
                 raise InputError(f"{len(chart.names):,} signals are over the limit of {MAX_SERIES}: choose with pmus")
-            everyone = self._chart(query, signals, span, None) if query.flag("fleet") else None
+            everyone = self._chart(query, signals, span, None, aliases) if query.flag("fleet") else None
             buckets = chart.buckets(len(chart.names))
             parts = list(recent.between(seam - ROUNDING if archive else buckets.start, buckets.end))
 
@@ -94,9 +107,9 @@ class History:
             return await asyncio.to_thread(work)
 
     def _chart(
-        self, query: Query, signals: Signals, span: tuple[int, float, int], pmus: list[str] | None
+        self, query: Query, signals: Signals, span: tuple[int, float, int], pmus: list[str] | None, aliases: Aliases
     ) -> ChartRequest:
-        levels, names, reference = self._state.measurements.levels, _chosen(query, signals, pmus), None
+        levels, names, reference = self._state.measurements.levels, _chosen(query, signals, pmus, aliases), None
         if key := query.text("reference"):
             if key not in signals.voltages or query.word("quantity", QUANTITIES) != "angle":
                 raise InputError(f"a reference is for angles, and is the id of a PMU with a voltage; not {key!r}")
@@ -104,11 +117,29 @@ class History:
         scales = np.ones(len(names))
         if query.flag("relative"):
             scales = levels.at(levels.find(names)) if levels else scales * np.nan
-        return ChartRequest(names, scales, reference, *span)
+        return ChartRequest(names, scales, reference, *span, signals)
 
 
-def _has_any(signals: Signals, pmus: list[str] | None) -> bool:
-    return not pmus or pmus[0] in signals.pmus or any(map(Choice(pmus).has, signals.config.pmus))
+def _aliases(stations: Stations | None, signals: Signals, key: str) -> list[PmuConfig]:
+    pmu, device = signals.pmus[key], signals.devices.get(key)
+    return [*(stations.aliases_anywhere(pmu) if stations else [pmu]), *(device.as_sent(pmu) if device else ())]
+
+
+def _keys(signals: Signals, pmus: list[str] | None, aliases: Aliases) -> list[str]:
+    """A station that has a name now comes before one that had it once."""
+    if pmus and all(key in signals.pmus for key in pmus):
+        return list(dict.fromkeys(pmus))
+    choice = Choice(pmus)
+    former = Choice(lost := [each for each in pmus or () if not any(map(Choice(each).has, signals.config.pmus))])
+    return [
+        key
+        for key, pmu in signals.pmus.items()
+        if choice.has(pmu) or (lost and any(map(former.has, aliases(signals, key))))
+    ]
+
+
+def _has_any(signals: Signals, pmus: list[str] | None, aliases: Aliases) -> bool:
+    return not pmus or pmus[0] in signals.pmus or bool(_keys(signals, pmus, aliases))
 
 
 def _span(query: Query, newest: int, period: float) -> tuple[int, float, int]:
@@ -132,25 +163,21 @@ def _span(query: Query, newest: int, period: float) -> tuple[int, float, int]:
     return start, width, count
 
 
-def _chosen(query: Query, signals: Signals, pmus: list[str] | None) -> list[Signal]:
+def _chosen(query: Query, signals: Signals, pmus: list[str] | None, aliases: Aliases) -> list[Signal]:
     quantity, channels = query.word("quantity", QUANTITIES) or "frequency", query.items("channels")
     unit, names = query.word("unit", ("v", "a")), list[Signal]()
-    if pmus and all(key in signals.pmus for key in pmus):
-        keys = list(dict.fromkeys(pmus))
-    else:
-        choice = Choice(pmus)
-        keys = [key for key, pmu in signals.pmus.items() if choice.has(pmu)]
-        if not keys:
-            raise InputError(choice.unmatched([signals.config]))
+    if not (keys := _keys(signals, pmus, aliases)):
+        raise InputError(Choice(pmus).unmatched([signals.config]))
     for key in keys:
         pmu = signals.pmus[key]
+        wanted = selected_channels(channels, aliases(signals, key)) if channels else [True] * len(pmu.channel_names)
         if quantity in ("frequency", "rocof"):
             names.append(Signal(key, quantity))
         elif quantity == "value":
-            names += [name for name in analog_signals(key, pmu) if selects(channels, pmu, name.channel)]
+            names += compress(analog_signals(key, pmu), wanted[len(pmu.phasors) :])
         elif channels or unit:
-            for name, phasor in zip(phasor_signals(key, pmu, quantity), pmu.phasors, strict=True):
-                if selects(channels, pmu, name.channel) and unit in (None, "a" if phasor.is_current else "v"):
+            for name, phasor, is_wanted in zip(phasor_signals(key, pmu, quantity), pmu.phasors, wanted, strict=False):
+                if is_wanted and unit in (None, "a" if phasor.is_current else "v"):
                     names.append(name)
         elif key in signals.voltages:
             names.append(signals.voltages[key]._replace(quantity=quantity))

@@ -64,6 +64,7 @@ class Feeds:
 
     def update(self, sources: Sequence[Source]) -> None:
         """Call it before the feeds themselves hear of the change."""
+        self._worker.describe(self._pdc.settings.device_table)
         self._sources = [source for source in sources if source.member and self._takes(source)]
         self._groups = self._grouping({source.member.config.rate for source in self._sources if source.member})
         self._is_described = False
@@ -97,10 +98,13 @@ class Feeds:
         streams = tuple(stream.config for stream in self._feeds[name].streams.values() if stream.config)
         sources = [(each, each.member.config.rate) for each in self._sources if each.member and self._is_in(name, each)]
         # The feed has these PMUs in order, but for any that no stream can hold. With none, it keeps its last layout.
-        offered = ((pmu.idcode, rate) for source, rate in sources for _, pmu in source.pmus)
-        rates = (
-            next((rate for idcode, rate in offered if idcode == pmu.idcode), stream.rate)
+        offered = ((block, rate) for source, rate in sources for block in source.blocks if block.pmu)
+        found = [
+            next(
+                ((rate, block.device) for block, rate in offered if block.whole.idcode == pmu.idcode),
+                (stream.rate, None),
+            )
             for stream in streams
             for pmu in stream.pmus
-        )
-        return Layout(streams, tuple(rates))
+        ]
+        return Layout(streams, tuple(rate for rate, _ in found), tuple(device for _, device in found))

@@ -8,9 +8,10 @@ from itertools import groupby
 from typing import Any, NamedTuple, TypeVar, cast
 
 from pdc.batches.slots import SlotDecoder
+from pdc.devices.table import DeviceTable
 from pdc.events.event import Event
 from pdc.events.log import EventLog
-from pdc.workers.pipe import AskStatus, CatchUp, Counters, Events, Layout, Layouts, Report, Slot, Start, Status
+from pdc.workers.pipe import AskStatus, CatchUp, Counters, Devices, Events, Layout, Layouts, Report, Slot, Start, Status
 from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.decoder import Batch
 from protocol.command.channel import Channel, Stop
@@ -53,6 +54,9 @@ class Host:
         self.events = EventLog()
         """A copy of the concentrator's log."""
         self.reports: dict[str, Json] = {}
+        self.devices = DeviceTable()
+        """The device table. A reload replaces it, in a worker that has feeds, and then calls ``on_layouts``."""
+        self._has_new_devices = False
         self.sockets = sockets
         self.channel = Channel(self._receive)
         self.start: asyncio.Future[Start] = asyncio.get_running_loop().create_future()
@@ -133,7 +137,7 @@ class Host:
     def _receive(self, messages: list[Any]) -> None:
         if not self.start.done():
             self.start.set_result(messages.pop(0))
-            self._inherited = list(self.start.result().inherited)
+            self._inherited, self.devices = list(self.start.result().inherited), self.start.result().devices
         if self._held is not None:
             self._held += messages
             return
@@ -153,7 +157,10 @@ class Host:
 
     def _take(self, message: object) -> None:
         match message:
-            case Layouts(feeds) if feeds != self._layouts:
+            case Devices(table):
+                self.devices, self._has_new_devices = table, True
+            case Layouts(feeds) if feeds != self._layouts or self._has_new_devices:
+                self._has_new_devices = False
                 # Readers know a layout by its identity, so one that has not changed stays the same object.
                 old = self._layouts
                 self._layouts = {name: old[name] if old.get(name) == new else new for name, new in feeds.items()}

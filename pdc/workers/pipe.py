@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, NamedTuple
 
+from pdc.devices.table import Device, DeviceTable
 from pdc.events.event import Event
 from protocol.c37118.config import Streams
 
@@ -25,6 +26,13 @@ class Start(NamedTuple):
     niceness: int = 0
     inherited: tuple[Event, ...] = ()
     """The active events that earlier processes of this worker raised."""
+    devices: DeviceTable = DeviceTable()
+
+
+class Devices(NamedTuple):
+    """A new device table. It comes before the layouts that have its names."""
+
+    table: DeviceTable
 
 
 class Layout(NamedTuple):
@@ -33,6 +41,8 @@ class Layout(NamedTuple):
     streams: Streams
     rates: tuple[int, ...] = ()
     """For each PMU, its source's DATA_RATE. An output does not give them."""
+    devices: tuple[Device | None, ...] = ()
+    """For each PMU, what the device table adds to its configuration. Nor does an output give these."""
 
 
 class Layouts(NamedTuple):

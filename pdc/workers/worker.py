@@ -7,8 +7,9 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
+from pdc.devices.table import DeviceTable
 from pdc.events.log import EventLog
-from pdc.workers.pipe import CatchUp, Counters, Layout, Layouts, Part, Report, Slot, Start
+from pdc.workers.pipe import CatchUp, Counters, Devices, Layout, Layouts, Part, Report, Slot, Start
 from protocol.command.supervised import Supervised
 from protocol.errors import PhasornetError
 from protocol.log import log
@@ -44,6 +45,8 @@ class Job:
     sockets: tuple[socket.socket, ...] = ()
     secrets: object = field(default=None, repr=False)
     """What it will read from files and the environment, so that a change of those is noticed too."""
+    devices: DeviceTable = field(default=DeviceTable(), compare=False, repr=False)
+    """The table that it starts with. Its feeds bring later ones, so a change needs no restart."""
 
 
 class Worker:
@@ -63,6 +66,7 @@ class Worker:
         """Of its feeds. Replace the whole dictionary, and the worker is told before its next slot."""
         self.process = Supervised(name, "pdc.workers", self._greet, self._receive, grace=job.grace, sockets=job.sockets)
         self._events = events
+        self._devices = job.devices
         self._reports = reports
         self._on_message = receive
         self._told: dict[str, Layout] | None = None
@@ -91,6 +95,12 @@ class Worker:
         """It asks one question at a time, so answers need no limit."""
         self.process.send(message, math.inf)
 
+    def describe(self, table: DeviceTable) -> None:
+        """Give it the device table, if that has changed. Only a reload can do so, so these need no limit either."""
+        if table is not self._devices and table != self._devices:
+            self.process.send(Devices(table), math.inf)
+        self._devices = table
+
     def tell(self, message: object) -> None:
         """Send events or a report. A worker that misses any is sent all that there is, once it has room."""
         self._is_up_to_date = self._is_up_to_date and self.process.send(message, MAX_QUEUED_BYTES)
@@ -110,7 +120,7 @@ class Worker:
     def _greet(self) -> None:
         if self.process.restarts and (lost := self._write_off()) and self.job.keeps_data:
             log.error("%s has lost up to %s that it had in hand", self.name, plural(lost, "slot"))
-        self.answer(Start(self.job.parts, self.job.niceness, tuple(self._events.raised_by(self.name))))
+        self.answer(Start(self.job.parts, self.job.niceness, tuple(self._events.raised_by(self.name)), self._devices))
         self._told = None
         self._catch_up()
 

@@ -15,14 +15,18 @@ _ADDRESS = Kind("an address", ("pdc subscribe", "pdc probe", "pdc run --connect"
 _ARCHIVE = Kind("an archive", ("pdc export", "pdc replay", "pdc modes"))
 _FLEET = Kind("a fleet's settings", ("pmu run", "pmu comply"))
 _CONCENTRATOR = Kind("a PDC's settings", ("pdc run",))
+_DEVICES = Kind("a device table", ("pdc run",))
 _FRAMES = Kind("a C37.118 capture", ("pdc decode", "pmu replay", "pdc modes"))
 _WAVEFORM = Kind("a waveform", ("pmu estimate", "pmu quality", "pmu compare"))
 _PACKETS = Kind("a packet capture", _FRAMES.commands + _WAVEFORM.commands)
 _SUFFIXES = dict.fromkeys((".cfg", ".cff", ".wav", ".flac"), _WAVEFORM) | dict.fromkeys((".pcap", ".pcapng"), _PACKETS)
 _SETTINGS = {
-    rb"(?im)^\s*(\[\[(input|output)\]\]|(wait|http|archive)\s*=)": _CONCENTRATOR,
-    rb"(?im)^\s*(\[\[pmu\]\]|\[source\]|(count|nominal|source|estimator)\s*=)": _FLEET,
+    rb"(?im)^\s*(\[\[(input|output)\]\]|(wait|http|archive|devices)\s*=)": _CONCENTRATOR,
+    rb"(?im)^\s*(\[(pmu\.)?source\]|(count|nominal|source|estimator)\s*=)": _FLEET,
+    rb"(?im)^\s*(kv|bus|drop)\s*=|\{\s*name\s*=.*\b(rename|drop)\s*=": _DEVICES,
+    rb"(?im)^\s*\[\[pmu\]\]": _FLEET,
 }
+"""The first that fits counts, since a PDC's settings, a fleet's and a device table may all have ``[[pmu]]``."""
 
 
 def redirection(command: str, path: Path) -> str:
@@ -44,6 +48,5 @@ def _kind_of(path: Path) -> Kind | None:
         if head.startswith(b"\xaa"):
             return _FRAMES
         if path.suffix.lower() == ".toml":
-            found = [kind for pattern, kind in _SETTINGS.items() if re.search(pattern, head)]
-            return found[0] if len(found) == 1 else None
+            return next((kind for pattern, kind in _SETTINGS.items() if re.search(pattern, head)), None)
     return _SUFFIXES.get(path.suffix.lower())

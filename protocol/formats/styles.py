@@ -38,21 +38,26 @@ class CountStyle(StrEnum):
     HTML = "html"
 
 
+class DeviceStyle(StrEnum):
+    TOML = "toml"
+    CSV = "csv"
+
+
 S = TypeVar("S", bound=StrEnum)
 
 _EXTENSIONS = {".txt": "table", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".json": "json"}
-_EXTENSIONS |= {".parquet": "parquet", ".cfg": "comtrade", ".html": "html", ".htm": "html"}
+_EXTENSIONS |= {".parquet": "parquet", ".cfg": "comtrade", ".html": "html", ".htm": "html", ".toml": "toml"}
 
 
 def choose(styles: type[S], style: S | None, output: Path | None) -> S:
-    """The style that a file's extension names, or else the one that was asked for."""
+    """The style that a file's extension names, or else the one that was asked for, or else the first."""
     known = {extension: styles(name) for extension, name in _EXTENSIONS.items() if name in list(styles)}
     named = known.get(output.suffix.lower()) if output else None
     if named and style and named is not style:
         raise InputError(f"--format {style} does not agree with the extension of {output}")
     if output and not (named or style):
         raise InputError(f"{output}: name the file {', '.join(known)}, or give --format")
-    return named or style or styles("table")
+    return named or style or next(iter(styles))
 
 
 class _Replacement(io.BufferedWriter):

@@ -5,6 +5,7 @@ triangular filter with no state, so streams may come in any order and in batches
 """
 
 import zlib
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -135,6 +136,7 @@ class History:
         configs = {idcode: stream.config for idcode, stream in self._streams.items() if idcode in self._heard}
         configs[config.idcode] = config
         keys = list(dict.fromkeys(_key(pmu) for _, each in sorted(configs.items()) for pmu in each.pmus))[:MAX_PMUS]
+        self.keys = _renamed(self.keys, keys)
         # A hash picks much the same PMUs whichever others come and go.
         watched = sorted(sorted(range(len(keys)), key=lambda i: zlib.crc32(ascii(keys[i]).encode()))[:AMBIENT_PMUS])
         self._long = _moved(self._long, [self.keys[i] for i in self._watched], [keys[i] for i in watched], np.nan)
@@ -161,6 +163,12 @@ def _stream(config: StreamConfig, free: dict[Key, int]) -> _Stream:
             pmus.append((position, free.pop(_key(pmu)), pmu.nominal))
         first += len(pmu.phasors)
     return _Stream(config, *(column for rows in (pmus, pairs) for column in np.array(rows, np.int64).reshape(-1, 3).T))
+
+
+def _renamed(old: list[Key], new: list[Key]) -> list[Key]:
+    """The old keys under their stations' new names, so that their history goes on. Not where an id is shared."""
+    before, after, names = Counter(i for i, _ in old), Counter(i for i, _ in new), dict(new)
+    return [(i, names[i] if before[i] == after[i] == 1 else name) for i, name in old]
 
 
 def _moved(array: Singles, old: list[Key], new: list[Key], absent: float) -> Singles:

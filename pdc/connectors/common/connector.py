@@ -1,10 +1,11 @@
 """What a connector gives the PDC and its clients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING
 
 from pdc.connectors.common.inlet import Inlet
+from pdc.devices.table import DeviceTable
 from pdc.workers.host import Host
 from protocol.transport.address import Address, Scheme
 
@@ -46,6 +47,11 @@ class Connector:
         """Whether a subscriber to this source is sent a backlog first."""
         return False
 
-    async def record(self, sources: Sequence[Address], recorder: "Recorder", archive_id: str) -> None:
-        """Until it is cancelled, in the archive's worker, from wherever the archive left off."""
+    async def record(
+        self, sources: Sequence[Address], recorder: "Recorder", archive_id: str, devices: Callable[[], DeviceTable]
+    ) -> None:
+        """Until it is cancelled, in the archive's worker, from wherever the archive left off.
+
+        ``devices`` gives the device table in force, which it must apply.
+        """
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """Record NATS sources, from wherever the archive left off."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pdc.archive.journal import Entry
@@ -9,17 +9,23 @@ from pdc.archive.recorder import Recorder
 from pdc.connectors.nats.options import SourceOptions
 from pdc.connectors.nats.place import Place
 from pdc.connectors.nats.reader import MAX_UNACKNOWLEDGED, Delivery, NatsReader
+from pdc.devices.frames import Trimmer
+from pdc.devices.table import DeviceTable
 from protocol.c37118.config import StreamConfig
 from protocol.errors import PhasornetError
 from protocol.log import log
 from protocol.transport.address import Address
 from protocol.transport.tasks import first_of
 
+_NO_TABLE = DeviceTable()
+
 
 class _Source:
     """One subject's frames, on their way to the recorder."""
 
-    def __init__(self, address: Address, recorder: Recorder, archive_id: str) -> None:
+    def __init__(
+        self, address: Address, recorder: Recorder, archive_id: str, devices: Callable[[], DeviceTable]
+    ) -> None:
         self.origin = address.path
         self._keys = [self.origin, f"{self.origin} stored", f"{self.origin} stamp"]  # No subject has a space.
         self.reader = NatsReader(
@@ -32,7 +38,8 @@ class _Source:
         )
         self.address = address
         self._recorder = recorder
-        self._configs: dict[int, tuple[StreamConfig, StreamConfig]] = {}
+        self._devices = devices
+        self._trimmers: dict[int, tuple[StreamConfig, DeviceTable, Trimmer]] = {}
         self._count = 0
 
     def place_in(self, positions: dict[str, int]) -> Place:
@@ -51,19 +58,34 @@ class _Source:
         recorder, config = self._recorder, delivery.config
         while recorder.is_full:  # The broker keeps it meanwhile.
             await asyncio.sleep(0.1)
-        if self._configs.get(config.idcode, (None,))[0] is not config:
-            remap = dict(self.address.remap)
-            pmus = tuple(replace(pmu, idcode=remap.get(pmu.idcode, pmu.idcode)) for pmu in config.pmus)
-            self._configs[config.idcode] = config, replace(config, pmus=pmus)
-            recorder.stations.learn(self.origin, [self._configs[config.idcode][1]])
-        recorder.add([Entry(self.origin, self._configs[config.idcode][1], delivery.frame)])
+        if (trimmer := self._trimmer(config)).config.pmus:
+            recorder.add([Entry(self.origin, trimmer.config, trimmer.trim(delivery.frame))])
         self._count += 1
         if self._count % (MAX_UNACKNOWLEDGED // 2) == 0:  # A backlog would otherwise come at one window a sync.
             recorder.hurry.set()
 
+    def _trimmer(self, config: StreamConfig) -> Trimmer:
+        table, known = self._devices(), self._trimmers.get(config.idcode)
+        if known and known[0] is config and known[1] is table:
+            return known[2]
+        remap, stations = dict(self.address.remap), self._recorder.stations
+        pmus = tuple(replace(pmu, idcode=remap.get(pmu.idcode, pmu.idcode)) for pmu in config.pmus)
+        trimmer = Trimmer(replace(config, pmus=pmus), table)
+        self._trimmers[config.idcode] = config, table, trimmer
+        stations.learn(self.origin, [trimmer.config])
+        for block in trimmer.blocks:
+            if block.pmu:
+                stations.channels.learn(self.origin, block.pmu, block.device.own_labels if block.device else {})
+        return trimmer
 
-async def follow(addresses: Sequence[Address], recorder: Recorder, archive_id: str) -> None:
-    sources = [_Source(address, recorder, archive_id) for address in addresses]
+
+async def follow(
+    addresses: Sequence[Address],
+    recorder: Recorder,
+    archive_id: str,
+    devices: Callable[[], DeviceTable] = lambda: _NO_TABLE,
+) -> None:
+    sources = [_Source(address, recorder, archive_id, devices) for address in addresses]
 
     def note_positions() -> None:
         for source in sources:

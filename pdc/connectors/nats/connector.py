@@ -1,13 +1,14 @@
 """NATS JetStream as a connector. Its library is an extra."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, closing
 from typing import TYPE_CHECKING
 
 from pdc.connectors.common.connector import Connector
 from pdc.connectors.common.inlet import Inlet
 from pdc.connectors.nats import options
+from pdc.devices.table import DeviceTable
 from pdc.workers.host import Host
 from protocol.errors import require
 from protocol.transport.address import Address, Scheme
@@ -58,7 +59,9 @@ class Nats(Connector):
     def starts_in_the_past(self, address: Address) -> bool:
         return address.options_as(options.SourceOptions).durable is not None
 
-    async def record(self, sources: Sequence[Address], recorder: "Recorder", archive_id: str) -> None:
+    async def record(
+        self, sources: Sequence[Address], recorder: "Recorder", archive_id: str, devices: Callable[[], DeviceTable]
+    ) -> None:
         from pdc.connectors.nats.backlog import follow
 
-        await follow(sources, recorder, archive_id)
+        await follow(sources, recorder, archive_id, devices)
