@@ -58,7 +58,7 @@ def _name(text: str) -> str:
 
 
 def _new_name(name: str) -> str:
-    if not name.isprintable():
+    if not re.sub("[\u200c\u200d]", "", name).isprintable():  # Some scripts need these joiners.
         raise ValueError(f"{name!r:.60} has a line break or another character that cannot be shown")
     return name
 

@@ -50,7 +50,7 @@ def read_rows(path: Path) -> list[tuple[str, PmuEntry]]:
         if count >= MAX_ROWS:
             raise InputError(f"{path} has over {MAX_ROWS:,} rows, which is the limit")
         reader.add(line, cells)
-    for note in reader.sheet.notes:
+    for note in reader.sheet.notes + ["it has no entries"] * (not reader.pmus):
         log.warning("%s: %s", path, note)
     return [reader.entry(pmu) for pmu in reader.pmus.values()]
 

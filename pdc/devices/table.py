@@ -87,7 +87,13 @@ class DeviceTable:
             entry.kv,
             {label: kv for label, at in new_labels if (kv := channels[at].kv)},
         )
-        return Block(whole, rest, kept, device, (*problems, *_misfits(pmu, rest, labels, channels)))
+        return Block(
+            whole,
+            rest,
+            kept,
+            device,
+            (*problems, *_misfits(pmu, rest, labels, channels), *_lost_phases(pmu, whole, channels)),
+        )
 
 
 def _match(entry: PmuEntry, labels: list[str]) -> tuple[list[ChannelEntry], list[str]]:
@@ -171,3 +177,14 @@ def _misfits(pmu: PmuConfig, rest: PmuConfig, labels: list[str], channels: list[
         if channel.rename and counts[channel.rename] > 1:
             problems.append(f"has two channels called {channel.rename!r}, now that {label!r} is renamed")
     return problems
+
+
+def _lost_phases(pmu: PmuConfig, renamed: PmuConfig, channels: list[ChannelEntry]) -> list[str]:
+    """A new name can hide what the old one showed, and so change the main voltage or a nominal one."""
+    if not any(channel.rename and not channel.phase for channel in channels[: len(pmu.phasors)]):
+        return []
+    return [
+        f"has no phase for {channel.rename!r}, whose own name showed it ({old.component}); state it"
+        for channel, old, new in zip(channels, identify(pmu), identify(renamed), strict=False)
+        if channel.rename and not channel.drop and new.component is Component.UNKNOWN is not old.component
+    ]
