@@ -24,6 +24,8 @@ NEUTRAL, LINE_TO_LINE = 8, 9
 # What has been done to a phasor, as CFG-3 flags it
 INTERPOLATED, DOWN_SAMPLED_BY_PICKING, DOWN_SAMPLED_BY_FILTER = 1 << 1, 1 << 3, 1 << 4
 CALIBRATED_MAGNITUDE, CALIBRATED_ANGLE = 1 << 7, 1 << 8
+PSEUDO_PHASOR = 1 << 10
+"""It is combined from other phasors."""
 
 PHUNIT_STEP = 1e-5
 """Volts or amperes per count of CFG-2's conversion factor."""

@@ -12,7 +12,7 @@ from pdc.workers.host import Host
 from protocol.formats.settings import Many
 
 MAX_LIMITS = 1000
-KINDS = ("frequency", "rocof", "voltage", "angle", "trigger")
+KINDS = ("frequency", "rocof", "voltage", "current", "angle", "value", "trigger")
 
 
 @asynccontextmanager

@@ -43,7 +43,8 @@ class Monitor:
             watcher.resume(next(before, None), self._active)
             watched |= (own := watcher.watched)
             if not own and limit not in DEFAULT_LIMITS:
-                log.warning("%s covers no PMU or voltage of the sources so far", f"limit[{number}]")
+                channel = {"current": "current", "value": "analog"}.get(limit.quantity, "voltage")
+                log.warning("%s covers no PMU or %s of the sources so far", f"limit[{number}]", channel)
         self._unwatched += [self._active.pop(each) for each in list(self._active) if each not in watched]
 
     def check(self, feed: Feed, batch: Batch, table: Singles) -> list[Event]:

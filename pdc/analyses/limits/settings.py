@@ -11,7 +11,7 @@ Seconds = Annotated[float, Field(ge=0, le=3600)]
 
 
 class Limit(Settings):
-    quantity: Lower[Literal["frequency", "rocof", "voltage", "angle"]]
+    quantity: Lower[Literal["frequency", "rocof", "voltage", "current", "angle", "value"]]
     low: float | None = None
     high: float | None = None
     relative: bool = False
@@ -30,8 +30,10 @@ class Limit(Settings):
             raise ValueError("an angle limit, and no other, needs a reference: the id of the PMU to compare with")
         if self.relative and self.quantity not in ("frequency", "voltage"):
             raise ValueError("only frequency and voltage can be relative")
-        if self.channel and self.quantity not in ("voltage", "angle"):
+        if self.channel and self.quantity in ("frequency", "rocof"):
             raise ValueError(f"{self.quantity} belongs to the PMU, not to a channel")
+        if self.quantity == "value" and not self.channel:
+            raise ValueError("a limit on a value needs a channel: the name of an analog, or a pattern")
         if self.low is not None and self.high is not None and self.high - self.low <= 2 * (self.hysteresis or 0):
             raise ValueError("high must be above low, by more than twice the hysteresis")
         largest = max(abs(self.low or 0), abs(self.high or 0))

@@ -14,8 +14,9 @@ from pdc.analyses.limits.settings import Limit
 from pdc.batches.choice import selects
 from pdc.charts.feeds import Feed
 from pdc.charts.levels import Levels
-from pdc.charts.signals import Signal, Signals, phasor_signals, wrapped
+from pdc.charts.signals import Signal, Signals, analog_signals, phasor_signals, wrapped
 from pdc.events.event import Event, name_of
+from protocol.c37118.config import PSEUDO_PHASOR
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Doubles, Integers, Singles
 
@@ -23,10 +24,12 @@ _WORDS = {
     "frequency": ("frequency", "{:.3f} Hz"),
     "rocof": ("ROCOF", "{:+.2f} Hz/s"),
     "voltage": ("voltage", "{:,.0f} V"),
+    "current": ("current", "{:,.1f} A"),
     "angle": ("angle", "{:+.1f} degrees"),
+    "value": ("", "{:,.6g}"),
 }
 _HYSTERESIS = {"frequency": 0.01, "rocof": 0.1, "angle": 1.0}
-_VOLTAGE_HYSTERESIS = 0.02  # of the limit
+_OTHER_HYSTERESIS = 0.02  # of the limit
 _STATE = np.dtype([("active", bool), ("since", np.int64), ("began", np.int64), ("worst", float), ("excess", float)])
 _NOT_YET = -1
 _ROUNDING = 10_000  # nanoseconds; six frames at 60 a second must count as 0.1 s
@@ -110,7 +113,7 @@ class Watcher:
         limit, count = self._limit, len(self._names)
         low = np.full(count, -math.inf if limit.low is None else limit.low)
         high = np.full(count, math.inf if limit.high is None else limit.high)
-        usual = _HYSTERESIS.get(limit.quantity) or _VOLTAGE_HYSTERESIS * abs(limit.low or limit.high or 0)
+        usual = _HYSTERESIS.get(limit.quantity) or _OTHER_HYSTERESIS * abs(limit.low or limit.high or 0)
         margin = np.full(
             count, min(usual, (high[:1] - low[:1]).sum() / 4) if limit.hysteresis is None else limit.hysteresis
         )
@@ -149,12 +152,15 @@ def _covered(limit: Limit, signals: Signals) -> list[Signal]:
 
 def _channels(limit: Limit, signals: Signals, key: str) -> list[Signal]:
     quantity, pmu = "angle" if limit.quantity == "angle" else "magnitude", signals.pmus[key]
-    if limit.channel is None:
+    if limit.quantity == "value":
+        return [name for name in analog_signals(key, pmu) if selects([limit.channel or "*"], pmu, name.channel)]
+    if limit.channel is None and limit.quantity != "current":
         return [signals.voltages[key]._replace(quantity=quantity)] if key in signals.voltages else []
     return [
         name
         for name, phasor in zip(phasor_signals(key, pmu, quantity), pmu.phasors, strict=True)
-        if not phasor.is_current and selects([limit.channel], pmu, name.channel)
+        if phasor.is_current == (limit.quantity == "current")
+        and (selects([limit.channel], pmu, name.channel) if limit.channel else not phasor.modifications & PSEUDO_PHASOR)
     ]
 
 
