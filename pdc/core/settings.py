@@ -45,7 +45,8 @@ class CoreSettings(DeviceSettings, CalculationSettings):
     def feed(self) -> OutputSettings:
         """How frames are aligned for the workers: with the longest wait that any output has."""
         longest = max((each for each in self.output if not each.forward), key=lambda each: each.wait, default=self)
-        return OutputSettings.model_construct(url=[], wait=longest.wait, wait_from=longest.wait_from, notice=0)
+        feed = OutputSettings.model_construct(url=[], wait=longest.wait, wait_from=longest.wait_from, notice=0)
+        return feed.calculating(self.calculate)
 
     def check_change(self, old: Self) -> None:
         """Raise if a PDC that runs on the ``old`` settings cannot change to these."""
@@ -58,7 +59,7 @@ class CoreSettings(DeviceSettings, CalculationSettings):
 
     def _with_defaults(self, output: OutputSettings) -> OutputSettings:
         inherited = set() if output.forward else {"wait", "wait_from", "notice"} - output.model_fields_set
-        return output.model_copy(update={key: getattr(self, key) for key in inherited})
+        return output.model_copy(update={key: getattr(self, key) for key in inherited}).calculating(self.calculate)
 
 
 def _check_addresses(inputs: list[InputSettings], outputs: list[OutputSettings]) -> None:

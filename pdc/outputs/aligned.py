@@ -17,9 +17,12 @@ from pdc.alignment.store import Store
 from pdc.alignment.tables import DELAY_HISTORY
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.batches.selection import Keys, Selection
+from pdc.calculated.calculator import Calculator
 from pdc.inputs.source import Source
 from pdc.outputs.notice import Filling, fill
+from pdc.outputs.offers import side_by_side
 from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
+from pdc.outputs.references import References
 from pdc.outputs.settings import OutputSettings
 from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.encoder import Encoder
@@ -63,6 +66,9 @@ class AlignedOutput:
         self._planner = Planner(settings)
         self._members: list[Member] = []  # as they were planned for: a source may change before its plan is adopted
         self._present = Keys([], [], [], [])
+        self._planned_references = References()
+        self._references: References | None = None  # those that are being read
+        self._calculator: Calculator | None = None
         self._pending: Plan | None = None
         self._changing: dict[int, slice] = {}  # the streams under notice, with their PMUs' columns
         self._notice_ends: int | None = None
@@ -81,16 +87,16 @@ class AlignedOutput:
         published = {url for url, _ in self.plan.origins} if self.plan else set()
         self._interrupted = published & self._interrupted | published - {each.url for each in sources if each.member}
         self._members = self._members_of(chosen)
-        plan, self._present = self._planner.plan(chosen) if chosen else (None, Keys([], [], [], []))
-        for problem in plan.problems if plan else ():
-            if problem not in self._reported and self.settings.url:
-                log.warning("%s", f"{self.name}: {problem}")
+        plan, self._present = self._planner.plan(chosen, sources) if chosen else (None, Keys([], [], [], []))
+        self._planned_references = _references(plan, sources, chosen) if plan else References()
+        if plan:
+            self._report(plan)
         self._reported = set(plan.problems if plan else ())
         self._pending, self._changing = None, {}
         if plan and plan.streams and self.plan and (plan.streams, plan.keys) != (self.plan.streams, self.plan.keys):
             self._pending, self._changing = plan, _changing_pmus(self.plan, plan)
         if plan and plan.streams and not (self._pending and self._is_watched() and self.settings.notice):
-            self._adopt(plan)
+            self._adopt(plan, now)
         elif self.plan:
             if self._pending and self._notice_ends is None:
                 log.info(
@@ -98,22 +104,29 @@ class AlignedOutput:
                     self.name,
                     self.settings.notice,
                 )
-            self._read_for_old(self.plan, sources, chosen)
+            self._read_for_old(self.plan, sources, chosen, now)
         if not self._pending:
             self._notice_ends = None
-        self.aligner.resume(now)
+        if not self._references:
+            self.aligner.resume(now)
 
     def advance(self, arrivals: Integers, now: int, read_until: int) -> None:
         """A wait ends only once everything that arrived before its end has been read."""
         if self.plan is None:
             return
-        self.aligner.note(arrivals, now)
+        self.aligner.note(self._references.others(arrivals) if self._references else arrivals, now)
         if self._pending and not self._is_watched():
-            self._adopt(self._pending)
+            self._adopt(self._pending, now)
         for stamp in self.aligner.release(read_until):
             self.delays.append(time.time() - stamp.soc - stamp.fraction / TIME_BASE)
             if self.taps or any(stream.writers for stream in self.streams.values()):
-                values = self._selection.apply(self.aligner.values)
+                values = self.aligner.values
+                if self._calculator:
+                    qualities = self.aligner.qualities
+                    values = self._calculator.apply(values, stamp.time_quality if qualities is None else qualities)
+                    if self._references:
+                        stamp = self._references.own_stamp(stamp, self.aligner)
+                values = self._selection.apply(values)
                 for pmus in self._changing.values():
                     values.stat[:, pmus] |= CONFIG_CHANGE
                 frames = self._encoder.encode(stamp, values)
@@ -127,7 +140,7 @@ class AlignedOutput:
             if self._pending:
                 self._notice_ends = self._notice_ends or now + round(self.settings.notice * SECOND)
                 if now >= self._notice_ends:
-                    self._adopt(self._pending)
+                    self._adopt(self._pending, now)
 
     def restart(self, now: int) -> None:
         """The reference time has jumped. No client may see time go back, so each must connect afresh."""
@@ -135,6 +148,14 @@ class AlignedOutput:
             log.warning("%s: time went back, so the output starts again and its clients must reconnect", self.name)
             for stream in self.streams.values():
                 stream.drop_clients()
+
+    def _report(self, plan: Plan) -> None:
+        shared = set(plan.miscalculated)
+        for problem in (each for each in plan.problems if each not in self._reported):
+            if problem in shared:  # The log gives it once, however many outputs and feeds have it.
+                log.warning("%s", problem, extra={"topic": "calculate"})
+            elif self.settings.url:
+                log.warning("%s", f"{self.name}: {problem}")
 
     def _own_qualities(self, worst: int) -> bytes:
         if (own := self.aligner.qualities) is None:
@@ -145,7 +166,7 @@ class AlignedOutput:
     def _is_watched(self) -> bool:
         return any(self.streams[idcode].writers for idcode in self._changing)
 
-    def _adopt(self, plan: Plan) -> None:
+    def _adopt(self, plan: Plan, now: int) -> None:
         old = {stream.idcode: stream for stream in self.plan.streams} if self.plan else {}
         changed = [config for config in plan.streams if old.get(config.idcode) != config]
         self._interrupted &= {url for url, _ in plan.origins}
@@ -168,17 +189,18 @@ class AlignedOutput:
             self._on_streams()
             if self.settings.ports:
                 log.info("%s", f"{self.name}/{describe_ids(list(self.streams))}: {summary}")
-        self._read(self._members, plan.rate, Filling(plan.keys, self._present, {}, [], []))
+        self._read(plan, self._members, self._planned_references, Filling(plan.keys, self._present, {}, [], []), now)
 
-    def _read_for_old(self, plan: Plan, sources: Sequence[Source], chosen: Sequence[Source]) -> None:
+    def _read_for_old(self, plan: Plan, sources: Sequence[Source], chosen: Sequence[Source], now: int) -> None:
         """Go on with a layout that the sources no longer fit. Those that it has are read until it ends."""
         urls = {url for url, _ in plan.origins} | {source.url for source in chosen}
         read = [source for source in sources if source.member and source.url in urls and self._takes(source)]
-        filling = fill(plan, read)
+        references = _references(plan, sources, read)
+        filling = fill(plan, read, references.columns)
         if filling.gaps and self.settings.ports:
             gaps = ", ".join(filling.gaps[:5]) + (", and so on" if len(filling.gaps) > 5 else "")
             log.warning("%s: absent until the layout changes, being no longer sent by that name: %s", self.name, gaps)
-        self._read(self._members_of(read), plan.rate, filling)
+        self._read(plan, self._members_of(read), references, filling, now)
 
     def _members_of(self, sources: Sequence[Source]) -> list[Member]:
         return [
@@ -187,9 +209,18 @@ class AlignedOutput:
             if source.member
         ]
 
-    def _read(self, members: Sequence[Member], rate: int, filling: Filling) -> None:
-        self.aligner.configure(members, rate, filling.promises, filling.departed)
-        self._selection = Selection(filling.wanted, filling.present)
+    def _read(self, plan: Plan, members: Sequence[Member], references: References, filling: Filling, now: int) -> None:
+        self.aligner.configure(members, plan.rate, filling.promises, filling.departed)
+        present, self._references, self._calculator = filling.present, None, None
+        if references.members:
+            self.aligner.resume(now)  # Before they join, for they must start no wait.
+            members, present = [*members, *references.members], side_by_side([present, references.columns])
+            self.aligner.configure(members, plan.rate, filling.promises | references.promises, filling.departed)
+            self._references = references
+        if plan.formulas:
+            self._calculator = Calculator(plan.formulas, present, [len(member.config.pmus) for member in members])
+            present = self._calculator.keys
+        self._selection = Selection(filling.wanted, present)
         columns = {key: column for column, key in enumerate(filling.present.pmus)}
         self._pmu_columns = np.array([columns.get(key, -1) for key in filling.wanted.pmus], np.int64)
 
@@ -197,6 +228,11 @@ class AlignedOutput:
         if idcode not in self.streams:
             self.streams[idcode] = Stream(idcode)
         return self.streams[idcode]
+
+
+def _references(plan: Plan, sources: Sequence[Source], read: Sequence[Source]) -> References:
+    urls = plan.consulted - {source.url for source in read} - {url for url, _ in plan.origins}
+    return References([source for source in sources if source.member and source.url in urls])
 
 
 def _changing_pmus(old: Plan, new: Plan) -> dict[int, slice]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pdc.alignment.aligner import Promise
 from pdc.batches.selection import Keys
+from pdc.calculated.calculator import possible
 from pdc.inputs.source import Source
 from pdc.outputs.offers import columns_of, side_by_side
 from pdc.outputs.plan import Plan
@@ -23,10 +24,14 @@ class Filling(NamedTuple):
     """What is absent, in words."""
 
 
-def fill(plan: Plan, sources: Sequence[Source]) -> Filling:
-    """A phasor or analog that is gone is NaN. A digital word has no such mark, so without it its PMU is absent."""
+def fill(plan: Plan, sources: Sequence[Source], references: Keys) -> Filling:
+    """A phasor or analog that is gone is NaN. A digital word has no such mark, so without it its PMU is absent.
+
+    A calculated channel goes on as the layout defined it, while its operands are in these sources or ``references``.
+    """
     present = side_by_side([columns_of(source) for source in sources])
-    pmus, phasors, analogs, digitals = map(set, present)
+    _, available = possible(plan.formulas, side_by_side([present, references]))
+    pmus, phasors, analogs, digitals = map(set, available)
     wanted, gaps = Keys([], [], [], []), []
     blanked, holed = set[str](), set[str]()
     columns = [iter(keys) for keys in plan.keys]

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
-from pdc.alignment.aligner import TIME_BASE, Policy, is_faster
+from pdc.alignment.aligner import TIME_BASE, Member, Policy, is_faster
 from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
 from pdc.batches.choice import matches, selects, spellings
 from pdc.batches.selection import Keys
+from pdc.calculated.binding import Binder, Extended, Formula, needed
 from pdc.inputs.source import Source
 from pdc.outputs.offers import Offer, columns_of, keys_of, offers_of, side_by_side
 from pdc.outputs.settings import OutputSettings
@@ -30,6 +31,12 @@ class Plan:
     problems: tuple[str, ...]
     origins: tuple[tuple[str, int], ...]
     """For each PMU, its source's address and DATA_RATE."""
+    formulas: tuple[Formula, ...] = ()
+    """How its calculated channels are made."""
+    consulted: frozenset[str] = frozenset()
+    """The addresses of the sources that the formulas read, whether they are published or not."""
+    miscalculated: tuple[str, ...] = ()
+    """Those of the problems that are the calculations', and so the same in every output."""
 
 
 def policy_of(settings: OutputSettings) -> Policy:
@@ -43,12 +50,7 @@ def policy_of(settings: OutputSettings) -> Policy:
 
 def chosen_sources(settings: OutputSettings, sources: Iterable[Source]) -> list[Source]:
     wanted = None if settings.pmus is None else set(settings.pmus)
-    configured = ((source, source.member) for source in sources if source.member)
-    return [
-        source
-        for source, member in configured
-        if wanted is None or any(pmu.idcode in wanted for pmu in member.config.pmus)
-    ]
+    return [source for source in sources if any(wanted is None or pmu.idcode in wanted for _, pmu in source.pmus)]
 
 
 class _Share(NamedTuple):
@@ -65,9 +67,12 @@ class Planner:
         self._wanted = None if settings.pmus is None else set(settings.pmus)
         self._rename = {old.strip().casefold(): new for old, new in settings.rename.items()}
         self._shares: dict[tuple[Source, int, int], _Share] = {}
+        self._binder = Binder(settings.calculations) if settings.calculations else None
+        self._extended: dict[Source, tuple[Member, list[Extended]]] = {}
 
-    def plan(self, sources: Sequence[Source]) -> tuple[Plan, Keys]:
-        """The plan, and the keys of the sources' own columns."""
+    def plan(self, sources: Sequence[Source], fleet: Sequence[Source] = ()) -> tuple[Plan, Keys]:
+        """The plan, and the keys of the sources' own columns. A reference may be anywhere in the ``fleet``."""
+        formulas, miscalculated = self._bind(fleet or sources)
         members = [source.member for source in sources if source.member]
         rate = self._settings.rate or max((member.config.rate for member in members), key=per_second)
         known, self._shares = self._shares, {}
@@ -76,14 +81,38 @@ class Planner:
             self._shares[key] = known.get(key) or self._share(source, rate)
         offered = [offer for share in self._shares.values() for offer in share.offered]
         chosen = [offer for share in self._shares.values() for offer in share.chosen]
-        problems = self._problems(offered, chosen, rate)
+        problems = self._problems(offered, chosen, rate) + miscalculated
         streams, fitted = self._pack(chosen, rate, problems)
         origins = tuple((offer.source.url, offer.rate) for offer in fitted)
         present = side_by_side([share.columns for share in self._shares.values()])
-        return Plan(rate, streams, keys_of(fitted), tuple(problems), origins), present
+        keys = keys_of(fitted)
+        formulas = needed(formulas, keys.phasors, keys.analogs) if formulas else []
+        calculated = tuple(formulas), self._consulted(formulas), tuple(miscalculated)
+        return Plan(rate, streams, keys, tuple(problems), origins, *calculated), present
+
+    def _bind(self, fleet: Sequence[Source]) -> tuple[list[Formula], list[str]]:
+        if not (binder := self._binder):
+            return [], []
+        known, self._extended = self._extended, {}
+        for source in fleet:
+            if source in known and known[source][0] is source.member:
+                self._extended[source] = known[source]
+            elif source.member:
+                pmus = [binder.extend(o.key, o.pmu, o.phasors, o.analogs) for o in offers_of(source)]
+                self._extended[source] = source.member, pmus
+        return binder.bind([pmu for _, pmus in self._extended.values() for pmu in pmus])
+
+    def _consulted(self, formulas: Sequence[Formula]) -> frozenset[str]:
+        read = {place.pmu for formula in formulas for place in formula.operands}
+        return frozenset(source.url for source, (_, pmus) in self._extended.items() for pmu in pmus if pmu.key in read)
 
     def _share(self, source: Source, rate: int) -> _Share:
         offers = offers_of(source)
+        if self._binder:
+            offers = [
+                offer._replace(pmu=pmu.config, phasors=pmu.phasors, analogs=pmu.analogs)
+                for offer, pmu in zip(offers, self._extended[source][1], strict=True)
+            ]
         chosen = [
             self._published(offer, rate) for offer in offers if self._wanted is None or offer.pmu.idcode in self._wanted
         ]

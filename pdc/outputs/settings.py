@@ -1,10 +1,12 @@
 """The settings of one output."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from pdc.alignment.store import MAX_RATE
+from pdc.calculated.calculation import Calculation
 from protocol.formats.settings import Lower, Many, Settings
 from protocol.transport.address import Address
 from protocol.transport.fields import Ids, Name, OutputUrl
@@ -40,6 +42,7 @@ class OutputSettings(Settings):
     notice: Notice = 2.0
     cfg3_only: bool = False
     forward: bool = False
+    _calculations: Sequence[Calculation] = ()  # They are the whole PDC's, so an [[output]] has no key for them.
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -64,6 +67,16 @@ class OutputSettings(Settings):
     def ports(self) -> list[Address]:
         """The addresses that speak C37.118."""
         return [address for address in self.url if address.is_c37118]
+
+    @property
+    def calculations(self) -> Sequence[Calculation]:
+        return self._calculations
+
+    def calculating(self, calculations: Sequence[Calculation]) -> Self:
+        """The same output, with these channels added to its PMUs."""
+        copy = self.model_copy()
+        copy._calculations = tuple(calculations)
+        return copy
 
     def each(self) -> list[Self]:
         """An address with a ``rate`` of its own is an output of its own."""
