@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
-from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, quality, workers
+from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, power, quality, workers
 from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.core.warmup import warm_concentrator
 from pmu.fleet import warm_up
@@ -22,6 +22,7 @@ BENCHMARKS = {
     "sizes": concentrator.sizes,
     "subscribers": concentrator.subscribers,
     "pauses": concentrator.pauses,
+    "power": power.cost,
     "fleet": fleet.cost,
     "latency": fleet.latency,
     "decode": kernels.decode,
@@ -51,6 +52,7 @@ ON_SOCKETS = {
     "sizes",
     "subscribers",
     "pauses",
+    "power",
     "fleet",
     "latency",
     "soak",

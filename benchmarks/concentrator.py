@@ -47,19 +47,19 @@ def feeding(kind, port, count):
 
 
 @contextmanager
-def concentrating(kind, count, copies=1, flags=()):
-    """``flags`` bring worker processes, which need more than the one core."""
+def concentrating(kind, count, copies=1, flags=(), settings=(), reader=Subscriber):
+    """``flags`` bring worker processes, which need more than the one core. ``settings`` lists a file, if any."""
     source, output = free_port(), free_port()
     url = f"udp-listen://127.0.0.1:{source}" if kind == "udp" else f"tcp://127.0.0.1:{source}/1-{count}"
-    arguments = "pdc", "run", "--connect", url, "--serve", f"tcp://127.0.0.1:{output}/1"
+    arguments = "pdc", "run", *settings, "--connect", url, "--serve", f"tcp://127.0.0.1:{output}/1"
     with ExitStack() as stack:
-        feeder = kind == "tcp" and stack.enter_context(feeding(kind, source, count))
+        feeder = kind != "udp" and stack.enter_context(feeding(kind, source, count))
         pdc = stack.enter_context(process(*arguments, *flags, core=None if flags else SUBJECT_CORE))
         wait_for(lambda: "/1: serving" in pdc.log)
         feeder = feeder or stack.enter_context(feeding(kind, source, count))
         wait_for(lambda: re.search(f": {count:,} PMUs? at", pdc.log))
         stack.enter_context(pinned())
-        subscriber = stack.enter_context(Subscriber(output, count, copies))
+        subscriber = stack.enter_context(reader(output, count, copies))
         subscriber.run(2)
         # Dialling a large fleet leaves a backlog, which is the start's cost and not the stream's.
         wait_for(

@@ -1,7 +1,7 @@
 """Sends ready-made frames with bare ``send`` calls: the load for a PDC, and the floor for a fleet.
 
-``python -m benchmarks.feeder tcp|udp|fixed PORT COUNT``. On SIGTERM it prints, for each slot, the
-monotonic time just before the slot's last frame was sent.
+``python -m benchmarks.feeder tcp|udp|fixed|loaded PORT COUNT``. ``loaded`` is TCP, with three currents.
+On SIGTERM it prints, for each slot, the monotonic time just before the slot's last frame was sent.
 """
 
 import ctypes
@@ -23,7 +23,7 @@ from protocol.transport.bulk_udp import Messages
 FLEET_FRAME = bytes(90)  # the size of a virtual PMU's
 
 
-def accept(port, count):
+def accept(port, count, loaded):
     """Each connection's sender, once it has turned the data on."""
     with socket.create_server(("127.0.0.1", port), backlog=4096) as listener:
         connections = [listener.accept()[0] for _ in range(count)]
@@ -34,7 +34,7 @@ def accept(port, count):
             request = connection.recv(18, socket.MSG_WAITALL)
             idcode = int.from_bytes(request[4:6])
             if request[15] == 5:
-                connection.sendall(workload.cfg2(idcode))
+                connection.sendall(workload.cfg2(idcode, loaded=loaded))
             elif request[15] == 2:
                 senders[idcode] = connection.send
                 connections.remove(connection)
@@ -66,7 +66,7 @@ def main(kind, port, count):
     raise_file_limit(count)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     workload.data_frames(1, 0)
-    *senders, last = (aim if kind == "udp" else accept)(port, count)
+    *senders, last = aim(port, count) if kind == "udp" else accept(port, count, kind == "loaded")
     gc.disable()
     sent, slot, fixed = {}, int(time.time() * RATE) + 2, [FLEET_FRAME] * count
     try:
@@ -75,7 +75,7 @@ def main(kind, port, count):
             if kind != "fixed":
                 # The subscriber shares this core and is being timed, so build as late as possible.
                 time.sleep(max(slot / RATE - time.time() - 0.001, 0))
-                data = workload.data_frames(count, slot)
+                data = workload.data_frames(count, slot, kind == "loaded")
                 cuts = [0, len(data) - FRAME_SIZE, len(data)] if kind == "udp" else range(0, len(data) + 1, FRAME_SIZE)
                 frames = [data[start:end] for start, end in pairwise(cuts)]
             time.sleep(max(slot / RATE - time.time(), 0))

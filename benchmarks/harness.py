@@ -15,7 +15,7 @@ LOAD_CORE, SUBJECT_CORE = CORES[0], CORES[-1]
 ROUNDS = 3
 SECONDS = 5
 PMUS = int(os.environ.get("BENCHMARK_PMUS", 1000))
-"""For ``web`` and ``archive``, whose senders, PDC and readers may be too much for two slow cores."""
+"""For ``web``, ``archive`` and ``power``, whose senders, PDC and readers may be too much for two slow cores."""
 
 
 class Figures:

@@ -10,13 +10,21 @@ import numpy as np
 from benchmarks import workload
 from benchmarks.harness import dial
 
-PMUS_PER_STREAM = 133  # what one CFG-2 holds of the workload
+
+def differing(body, expected):
+    if body == expected.tobytes():
+        return 0
+    return (
+        int((np.frombuffer(body, expected.dtype) != expected).sum()) if len(body) == expected.nbytes else len(expected)
+    )
 
 
 class Subscriber:
+    pmus_per_stream = 133  # what one CFG-2 holds of the workload
+
     def __init__(self, port, count, copies=1):
-        ids = np.arange(1, count + 1)
-        self._ids = {n + 1: ids[at : at + PMUS_PER_STREAM] for n, at in enumerate(range(0, count, PMUS_PER_STREAM))}
+        ids, most = np.arange(1, count + 1), self.pmus_per_stream
+        self._ids = {n + 1: ids[at : at + most] for n, at in enumerate(range(0, count, most))}
         self._poll, self._sockets = select.epoll(), {}
         self._slots = defaultdict(list)
         self.restart()
@@ -53,6 +61,10 @@ class Subscriber:
         skipped = max(self.whole_at) - min(self.whole_at) + 1 - len(self.whole_at)
         return self.lost.total() + skipped * sum(map(len, self._ids.values()))
 
+    def wrong(self, body, ids, slot):
+        """How many of a frame's blocks are not as they were sent."""
+        return differing(body, workload.blocks(ids, slot))
+
     def _add(self, frame):
         slot = workload.slot_of(frame)
         self._slots[slot].append(frame)
@@ -60,7 +72,5 @@ class Subscriber:
             self.whole_at[slot] = time.monotonic()
             for each in set(self._slots.pop(slot)):
                 assert crc_hqx(each, 0xFFFF) == 0
-                expected = workload.blocks(self._ids[int.from_bytes(each[4:6])], slot)
-                if each[14:-2] != expected.tobytes():
-                    got = np.frombuffer(each[14:-2], workload.BLOCK)
-                    self.lost[slot] += int((got != expected).sum()) if len(got) == len(expected) else len(expected)
+                if wrong := self.wrong(each[14:-2], self._ids[int.from_bytes(each[4:6])], slot):
+                    self.lost[slot] += wrong
