@@ -41,7 +41,8 @@ async def lasting_log(folder: Path | None, settings: Callable[[], EventSettings]
     """With no state ``folder``, it is only in memory. ``settings`` gives those in force.
 
     Raises ``InputError`` if the folder is another PDC's, may not be written, or has a later format.
-    On a full disk it goes on, and the folder may then not exist yet.
+    On a full disk it goes on, and the folder may then not exist yet. What it has to report waits for the log's
+    ``release``, which the supervisor calls once the workers can hear.
     """
     if folder is None:
         yield EventLog()
@@ -76,6 +77,7 @@ class _Keeper:
     async def open(self) -> None:
         self.events = await self._call(self._restore)
         self.events.listeners.append(self._waiting.extend)
+        self.events.hold()
         self._written, self._is_open = self.events.last, True
         self._failure = self.events.active.get(("state", _SUBJECT))
 

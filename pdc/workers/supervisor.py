@@ -30,7 +30,6 @@ class Supervisor:
         self._answers: set[asyncio.Future[None]] = set()
         pdc.on_layout = self._update_feeds
         events.listeners.append(self._pass_on)
-        events.hold()
 
     async def __aenter__(self) -> Self:
         return self

@@ -3,7 +3,7 @@
 import asyncio
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 
 import numpy as np
@@ -28,8 +28,11 @@ def quickly(monkeypatch):
     monkeypatch.setattr(writer, "_LOCK_PATIENCE", 0)
 
 
-def opened(folder, **settings):
-    return lasting_log(folder, lambda: EventSettings(**settings))
+@asynccontextmanager
+async def opened(folder, **settings):
+    async with lasting_log(folder, lambda: EventSettings(**settings)) as log:
+        log.release()
+        yield log
 
 
 def blips(count):
