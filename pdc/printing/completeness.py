@@ -139,12 +139,13 @@ def _span(report: Report) -> str:
 def _facts(report: Report) -> list[tuple[str, Cell]]:
     pmus, down = report["pmus"], report["pdc_down_seconds"]
     expected, good, gaps = (sum(pmu[key] for pmu in pmus) for key in ("expected", "synchronised", "gaps"))
+    has_local = not all(pmu["origin"] for pmu in pmus)  # NATS keeps frames through downtime, which leaves no trace.
     return [
         ("PMUs", f"{len(pmus):,}"),
         ("Complete", f"{sum(pmu['availability'] == 1 for pmu in pmus):,}"),
         ("Available", _share(good, expected) if expected else "-"),
         ("Gaps", f"{gaps:,}"),
-        ("PDC down", Marked(_length(down), "warn") if down else "never"),
+        ("PDC down", Marked(_length(down), "warn") if down else "never" if has_local else "no effect"),
     ]
 
 

@@ -13,7 +13,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from pdc.archive import completeness as counting
-from pdc.archive import parquet
+from pdc.archive import compaction, parquet
 from pdc.archive.completeness import completeness
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.recorder import Recorder
@@ -131,6 +131,16 @@ def test_a_span_is_cut_to_the_archive_and_may_begin_or_lie_in_downtime(day):
     assert between["pdc_down"] == [] and [each[1] for each in counts(between)] == [2, 2, 1, 1]
     with pytest.raises(InputError, match="it runs from 2027-01-14T23:59:00"):
         report(day, "2028-01-01")
+
+
+def test_retention_takes_the_tallies_too_and_what_it_took_is_not_downtime(tmp_path):
+    for start in (T0, T0 + 100):
+        write(tmp_path, frames(stream(1, (1, "A")), start, start + 100))
+    stored = [path for kind in ("parquet", "summary", "tallies") for path in tmp_path.rglob(f"*.{kind}")]
+    compaction.retain(Folder(tmp_path), None, sum(path.stat().st_size for path in stored) - 1)
+    result = report(tmp_path, T0)
+    assert (result["before_archive_seconds"], result["pdc_down"], result["pmus"][0]["expected"]) == (100, [], 100)
+    assert len(list(tmp_path.rglob("*.tallies"))) == 1
 
 
 def test_the_command_takes_a_time_that_begins_with_a_dash(tmp_path):
