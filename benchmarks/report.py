@@ -22,7 +22,7 @@ MIDNIGHT = FIRST - 8 * 3600 * RATE
 
 
 def write_day(path, files=144):
-    """Returns each PMU's lost frames. The PMUs have no phasors, which a report never reads and which would fill the disk."""
+    """Returns the frames that each PMU lost. Phasors are left out: no report reads them, and they fill the disk."""
     config = StreamConfig(1, RATE, tuple(PmuConfig(n, f"PMU {n}") for n in range(1, PMUS + 1)))
     random, lost = np.random.default_rng(1), np.zeros(PMUS, int)
     with (folder := Folder(path)).lock():

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import sync_playwright
 
-from pdc.archive import completeness as counting
 from pdc.archive import compaction, parquet
+from pdc.archive import completeness as counting
 from pdc.archive.completeness import completeness
 from pdc.archive.folder import Folder, Retention
 from pdc.archive.recorder import Recorder
