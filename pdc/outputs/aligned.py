@@ -218,7 +218,8 @@ class AlignedOutput:
             self.aligner.configure(members, plan.rate, filling.promises | references.promises, filling.departed)
             self._references = references
         if plan.formulas:
-            self._calculator = Calculator(plan.formulas, present, [len(member.config.pmus) for member in members])
+            sizes = [len(member.config.pmus) for member in members]
+            self._calculator = Calculator(plan.formulas, present, sizes, filling.wanted)
             present = self._calculator.keys
         self._selection = Selection(filling.wanted, present)
         columns = {key: column for column, key in enumerate(filling.present.pmus)}
