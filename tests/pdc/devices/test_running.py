@@ -4,6 +4,7 @@ import asyncio
 import json
 import signal
 import struct
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -120,7 +121,7 @@ async def test_entries_that_match_nothing_are_reported_once_that_is_certain(net,
 async def test_a_live_device_is_sampled_under_its_remapped_id(net):
     device = await net.device(wire.single(7), ticking=True)
     result = await asyncio.to_thread(run, "pdc", "devices", f"{device.url}?remap=7:107", "--duration", 0.1)
-    assert '[[pmu]]\nid = 107\nstation = "S7"\n' in result.stdout
+    assert '[[pmu]]\nid = 107\nstation = "S7"\n' in result.stdout.decode()
 
 
 def test_archived_history_follows_renames_and_a_swap(tmp_path):
@@ -161,7 +162,10 @@ def test_sighup_renames_with_no_restart_and_a_stated_kv_sets_the_level(processes
         service.send_signal(signal.SIGHUP)
         service.says(answer)
 
-    before = wait_for(lambda: (found := series("pmus=1")) and found["count"][0] > 30 and found)
+    def longer_than(count, choice):
+        return wait_for(lambda: (found := series(choice)) and found["count"][0] > count and found)
+
+    before = longer_than(30, "pmus=1")
     reload("id,station,kv\n1,NEW,high\n", r"stay in force: .*devices.csv, line 2, column 'kv': 'high' is not a number")
     kv = before["mean"][0] * 3**0.5 / 1000 / 0.8
     reload(
@@ -169,9 +173,12 @@ def test_sighup_renames_with_no_restart_and_a_stated_kv_sets_the_level(processes
         "NEW .PMU 1. BUS voltage: .* is below",
     )
     for choice in ("pmus=NEW&channels=BUS", "pmus=OLD&channels=V1"):
-        after = series(f"{choice}&relative=true")
-        assert (after["station"], after["channel"]) == ("NEW", "BUS") and after["count"][0] > before["count"][0]
+        after = longer_than(before["count"][0], f"{choice}&relative=true")
+        assert (after["station"], after["channel"]) == ("NEW", "BUS")
         assert after["mean"][0] == pytest.approx(0.8, abs=0.01)
+    # All of it, whatever the names were. The archive notes new ones at its next write.
+    span = f"pmus=1&end={time.time() - 0.1}"
+    wait_for(lambda: series(f"{span}&channels=BUS")["count"] == series(f"{span}&channels=VA")["count"])
     reload(
         f"id,station,kv,channel,rename,phase,drop\n1,NEW,{0.8 * kv},V1,BUS,1\n2,,,,,,yes\n",
         "BUS voltage: back within limits",
