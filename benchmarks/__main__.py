@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
-from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, power, quality, workers
+from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, power, quality, report, workers
 from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.core.warmup import warm_concentrator
 from pmu.fleet import warm_up
@@ -42,6 +42,7 @@ ON_REQUEST = {
     "soak": lifetime.soak,
     "endurance": endurance.endurance,
     "archive-query": archive.query,
+    "report": report.day,
     "catch-up": archive.catch_up,
     "quality-acceptance": quality.acceptance,
     "quality-published": quality.published,

@@ -75,8 +75,8 @@ class Health:
         self._conditions.resume((each for each in events if each.key.partition(" ")[0] in (_LOST, *CAUSES)), now)
 
     def troubles(self) -> list[Trouble]:
-        parts = ((*event.key.split(" ", 2), event) for event in self._conditions.active)
-        return [Trouble(url, cause, event) for cause, _, url, event in parts if cause != _LOST]
+        parts = ((event.key.split(" ", 2), event) for event in self._conditions.active)
+        return [Trouble(url, cause, event) for (cause, _, url), event in parts if cause != _LOST]
 
     def review(
         self, settings: HealthSettings, outputs: Sequence[AlignedOutput], now: int, host_time: int

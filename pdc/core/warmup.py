@@ -4,6 +4,7 @@ from pdc.alignment.aligner import Aligner, Member, Policy
 from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
 from pdc.batches.warmup import SMALLEST, warm_decoder, warm_encoder
+from pdc.calculated.calculator import warm_calculations
 from protocol.c37118.slots import SECOND
 from protocol.transport import bulk_tcp, bulk_udp, sockets
 
@@ -11,6 +12,7 @@ from protocol.transport import bulk_tcp, bulk_udp, sockets
 def warm_concentrator() -> None:
     """Pass one frame through the whole data path."""
     warm_decoder()
+    warm_calculations()
     if sockets.BULK_IO:
         bulk_tcp.warm_up()
         bulk_udp.warm_up()

@@ -56,6 +56,7 @@ def write(path: Path, sources: dict[Key, Remembered]) -> None:
         {"address": address, "id": idcode, "heard": each.heard, "config": base64.b64encode(each.frames).decode()}
         for (address, idcode), each in sources.items()
     ]
+    path.parent.mkdir(parents=True, exist_ok=True)  # The disk may have been full at the start.
     with (staged := path.with_suffix(".new")).open("w") as file:
         json.dump({"format": FORMAT, "sources": entries}, file, indent=1)
         file.flush()

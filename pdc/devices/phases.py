@@ -134,13 +134,15 @@ def guess(phasors: Sequence[tuple[str, bool]]) -> list[Verdict]:
 def main_voltage(pmu: PmuConfig) -> int | None:
     """The position of the phasor that stands for the bus. ``identify`` tells how sure that is.
 
-    It is the positive sequence, or else the first voltage that is not near zero on a healthy grid.
+    It is the positive sequence, or else the first voltage that is not near zero on a healthy grid. One that is
+    calculated comes last, so that asking for a sequence changes no limit and no chart.
     """
     verdicts = identify(pmu)
 
-    def rank(at: int) -> int:
+    def rank(at: int) -> tuple[int, int]:
         component, stated, _ = verdicts[at]
-        return (0 if stated else 1) if component is Component.POSITIVE else 3 if component in _NEAR_ZERO else 2
+        by_kind = (0 if stated else 1) if component is Component.POSITIVE else 3 if component in _NEAR_ZERO else 2
+        return pmu.phasors[at].modifications & c37.PSEUDO_PHASOR, by_kind
 
     return min((at for at, phasor in enumerate(pmu.phasors) if not phasor.is_current), key=rank, default=None)
 

@@ -63,7 +63,7 @@ def _read(path: Path, events: EventLog) -> dict[memory.Key, memory.Remembered]:
         except OSError as error:
             fate = f"it cannot be set aside: {describe(error)}"
         text = f"{path} cannot be read, so PMUs that are down are not known; {fate}"
-        events.post([_event(False, text)._replace(key=str(path))])
+        events.announce(_event(False, text)._replace(key=str(path)))
         return {}
 
 

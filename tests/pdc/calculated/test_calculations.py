@@ -5,6 +5,7 @@ import math
 
 import pytest
 
+from pdc.devices.phases import main_voltage
 from protocol import InputError
 from tests.kit import wire
 from tests.kit.calculating import Calculating, at, block, settings_of
@@ -52,6 +53,12 @@ def test_power_and_sequences_are_those_that_the_phases_were_made_of():
     assert [(each.name, each.is_current, each.component, each.modifications) for each in pmu.phasors[6:10]] == [
         *[("U1", False, 1, 0x400), ("U2", False, 2, 0x400), ("U0", False, 0, 0x400), ("J1", True, 1, 0x400)]
     ]
+
+
+@pytest.mark.parametrize(("channels", "main"), [("*", "VA"), ("U?", "U1")])
+def test_a_calculated_sequence_does_not_displace_the_main_voltage(channels, main):
+    (pmu,) = Calculating(SEQUENCE, [wire.single(1, phasors=SIX)], channels=channels).output.plan.streams[0].pmus
+    assert pmu.phasors[main_voltage(pmu)].name == main
 
 
 def test_an_output_chooses_renames_and_formats_them_without_their_operands():
