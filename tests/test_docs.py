@@ -24,6 +24,7 @@ def examples(language):
 @pytest.mark.parametrize("text", examples("toml"))
 def test_the_settings_load(text, tmp_path):
     (path := tmp_path / "example.toml").write_text(text)
+    (tmp_path / "devices.csv").write_text("id,station\n1,NORTH\n")
     assert load_fleet(path).pmus if text.startswith("# fleet.toml") else load_concentration(path).input
 
 

@@ -18,6 +18,7 @@ import pytest
 from pydantic import BaseModel
 from typer.main import get_command
 
+from pdc.calculated import table as calculated
 from pdc.connectors.table import CONNECTORS
 from pdc.settings import Concentration
 from pmu import estimators, settings, sources
@@ -94,6 +95,8 @@ def tables(name, model):
 
 def settings_files():
     found = tables("pdc", Concentration) | tables("fleet", settings.Fleet)
+    for kind, model in calculated.KINDS.items():
+        found |= tables(f"calculate({kind})", model)
     for kind, place in sources.KINDS.items():
         module, name = place.split(".")
         found |= tables(f"source({kind})", getattr(import_module(f"pmu.sources.{module}"), name))

@@ -2,5 +2,11 @@
 
 from pdc.analyses.limits.live import LIMITS
 from pdc.analyses.modes.live import MODES
+from pdc.events.event import OWN_KINDS
 
 ANALYSES = [LIMITS, MODES]
+
+
+def event_kinds() -> list[str]:
+    """The PDC's own, and those of the analyses."""
+    return list(dict.fromkeys([*OWN_KINDS, *(kind for analysis in ANALYSES for kind in analysis.kinds)]))

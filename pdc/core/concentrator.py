@@ -20,6 +20,7 @@ from pdc.inputs.inbox import MAX_READS, Inbox
 from pdc.inputs.roster import Roster
 from pdc.inputs.settings import InputSettings
 from pdc.inputs.source import Source
+from pdc.inputs.unmatched import Unmatched
 from pdc.outputs.aligned import AlignedOutput
 from pdc.outputs.forwarded import ForwardedOutput
 from pdc.outputs.ports import Ports
@@ -70,6 +71,7 @@ class Concentrator:
         )
         self._client = Client(self.roster, read)
         self.watch = Watch(self.store)
+        self.unmatched = Unmatched()
         self.health = Health(self.store, self.roster)
         self._inputs: Sequence[InputSettings] = []
         self.aligned: list[AlignedOutput] = []
@@ -274,6 +276,7 @@ class Concentrator:
         self._miss_the_recalled(time.monotonic_ns())
         self.watch.check_load(time.monotonic(), time.thread_time())
         self.watch.report(self.roster.sources, self.aligned)
+        self.unmatched.review(self.settings.device_table, self.roster, time.monotonic_ns())
         self.on_tick()
 
     def _miss_the_recalled(self, now: int) -> None:

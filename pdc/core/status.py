@@ -40,6 +40,7 @@ class Snapshot:
             "overloaded": round(pdc.watch.overloaded, 1),
             "outputs": [_output(pdc, output) for output in pdc.outputs],
             "workers": list(workers),
+            "problems": list(pdc.unmatched.problems),
             "ports": [{"url": url, **_faults(faults.counts)} for url, faults in pdc.roster.port_faults.items()],
         }
 

@@ -6,6 +6,9 @@ import numpy as np
 
 from protocol.formats.cells import iso_times
 
+OWN_KINDS = ("source", "clock", "status", "measurement", "archive", "state", "overflow")
+"""The kinds of event that come from no analysis."""
+
 
 class Event(NamedTuple):
     time: int

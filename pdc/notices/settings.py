@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
-from pdc.analyses.table import ANALYSES
+from pdc.analyses.table import event_kinds
 from pdc.notices import services, worker
 from pdc.notices.receiver import WEBHOOK_SCHEMES, Receiver, scheme_of
 from pdc.workers.pipe import Part
@@ -27,13 +27,12 @@ MAX_RECEIVERS = 16
 """Each has a process."""
 WEBHOOK_INTERVAL = 1.0
 SERVICE_INTERVAL = 30.0
-_OWN_KINDS = ("source", "clock", "status", "measurement", "archive", "state", "overflow")  # besides the analyses'
 _NICENESS = 5  # On a busy machine the streams come first.
 _SECRET_OPTION = re.compile(r"(?i)[?&][^=&]*(pass|token|key|secret|sig|auth)[^=&]*=")
 
 
 def _known_kind(kind: str) -> str:
-    kinds = [*_OWN_KINDS, *(each for analysis in ANALYSES for each in analysis.kinds)]
+    kinds = event_kinds()
     if kind not in kinds:
         raise ValueError(f"there is no kind of event {kind!r}: {suggestion(kind, kinds)}")
     return kind

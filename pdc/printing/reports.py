@@ -115,6 +115,7 @@ def status_tables(report: Report) -> Iterator[RenderableType]:
         cause = "a stuck input, or a virtual PMU with no noise"
         notes.append((f"IDCODE {describe_ids(flat)}", [f"flat lined, which is {cause}"]))
     notes += [(output["url"], output.get("problems", [])) for output in report["outputs"]]
+    notes += [("the settings", [problem]) for problem in report.get("problems", [])]
     notes += [(worker["name"], _worker_notes(worker)) for worker in report["workers"]]
     yield Text()
     headings = ["Output", "PMUs", "Rate", "Wait", "Clients", "Sent", "Incomplete", "Cut off"]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-from pdc.analyses.table import ANALYSES
+from pdc.analyses.table import ANALYSES, event_kinds
 from pdc.archive import worker as archive
 from pdc.archive.folder import Folder, Retention
 from pdc.connectors.table import CONNECTORS, connector_of
@@ -21,7 +21,6 @@ from protocol.transport import sockets
 
 _COMPACTION_GRACE = 60.0
 _MONITOR_NICENESS = 5  # On a busy machine the streams come first.
-_OWN_KINDS = ("source", "clock", "status", "measurement", "archive", "state")  # of event, besides the analyses'
 
 
 @contextmanager
@@ -74,7 +73,7 @@ def _archive(settings: Concentration) -> Job:
 def _monitor(settings: Concentration, web_port: tuple[socket.socket, ...]) -> Job:
     parts = [Part(analysis.running, (getattr(settings, analysis.key),)) for analysis in ANALYSES]
     if settings.http:
-        kinds = (*_OWN_KINDS, *(kind for analysis in ANALYSES for kind in analysis.kinds))
+        kinds = event_kinds()
         parts.append(Part(web.running, (_access(settings), settings.archive, settings.state_folder, kinds)))
     return Job(tuple(parts), grouping=side_by_side, keeps_data=False, niceness=_MONITOR_NICENESS, sockets=web_port)
 

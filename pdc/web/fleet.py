@@ -85,6 +85,7 @@ def _pmu_rows(state: WebState, sources: dict[str, Json]) -> list[Json]:
         "level": levels.at(levels.find(voltages)),
     }
     columns = {name: np.round(array.astype(float), 5).tolist() for name, array in figures.items()}
+    columns["is_stated"] = levels.are_stated(levels.find(voltages)).tolist()
     stats, absent = latest.values.stat[0].tolist(), absent_pmus(latest.values.stat, latest.values.frequency)[0].tolist()
     words, rows = {stat: describe_stat(stat) for stat in set(stats)}, []
     for at, ((key, pmu), share) in enumerate(zip(signals.pmus.items(), state.latest.presence(), strict=True)):

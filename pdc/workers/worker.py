@@ -107,8 +107,6 @@ class Worker:
 
     def send_slot(self, slot: Slot) -> None:
         send = self.process.send
-        if not self._is_up_to_date and self.process.channel.queued < MAX_QUEUED_BYTES // 2:
-            self._catch_up()
         if self._told is not self.layouts and send(Layouts(self.layouts), MAX_QUEUED_BYTES):
             self._told = self.layouts
         if self._told is self.layouts and send(slot, MAX_QUEUED_BYTES):
@@ -128,6 +126,9 @@ class Worker:
         self._is_up_to_date = self.process.send(CatchUp(self._events.history(), self._reports()), MAX_QUEUED_BYTES)
 
     def _receive(self, messages: list[Any]) -> None:
+        # Its counters come several times a second, whether or not it is sent slots.
+        if not self._is_up_to_date and self.process.channel.queued < MAX_QUEUED_BYTES // 2:
+            self._catch_up()
         for message in messages:
             if isinstance(message, Counters):
                 self._counters = message

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,8 @@ def _instant(when: object) -> int | None:
         if when is None or not 1e8 < float(str(when)) < math.inf:
             return None
     except ValueError:
+        with suppress(InputError):
+            return parse_time(str(when))
         if ":" not in str(when):
             raise InputError(
                 f"{when!r:.60} is neither seconds, like 12.5, nor a time, like 2026-01-31T12:00:00Z"

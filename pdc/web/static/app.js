@@ -123,7 +123,7 @@ function chartSpecs() {
   const against = reference ? { reference: reference.key } : {};
   const angle = spec("Angle", `degrees against ${reference ? nameOf(reference) : "UTC"}`, { quantity: "angle", ...against }, ".2f", () => 2);
   if (!key) {
-    const voltage = spec("Voltage", "per unit of its usual level", { quantity: "magnitude", relative: true }, ".4f", () => 0.02);
+    const voltage = spec("Voltage", "per unit of its stated kV, or else its usual level", { quantity: "magnitude", relative: true }, ".4f", () => 0.02);
     return [frequency, spec("ROCOF", "Hz/s", { quantity: "rocof" }, ".3f", () => 0.2), angle, voltage];
   }
   const magnitudes = (title, unit) => spec(title, unit, { quantity: "magnitude", unit }, ",.1f", (middle) => 0.02 * middle + 1, "~s");

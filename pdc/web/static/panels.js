@@ -44,7 +44,7 @@ export function showPmuReadouts(pmu, reference, active) {
   readouts([
     ["now-frequency", "Frequency", fixed(pmu.frequency, 3), "Hz", `nominal ${pmu.nominal} Hz`],
     ["now-rocof", "ROCOF", signed(pmu.rocof, 3), "Hz/s", `STAT: ${pmu.status}`],
-    ["now-voltage", "Voltage", ...`${scaled(pmu.magnitude, "V")} `.split(" ", 2), `usually ${scaled(pmu.level, "V")}`],
+    ["now-voltage", "Voltage", ...`${scaled(pmu.magnitude, "V")} `.split(" ", 2), `${pmu.is_stated ? "rated" : "usually"} ${scaled(pmu.level, "V")}`],
     ["now-angle", "Angle", signed(relative(pmu.angle, reference?.angle), 2), "deg", `against ${reference ? nameOf(reference) : "nothing"}`],
     ["now-complete", "Complete", fixed(100 * pmu.complete, 1), "%", `last minute; ${stateOf(pmu)}`, isTroubled(pmu) ? "warn" : ""],
     eventsReadout(active),
