@@ -62,7 +62,7 @@ class Supervised:
         self.channel.send(Stop())
         try:
             if not (await asyncio.wait([self._task], timeout=self._grace))[0]:
-                log.warning("%s has not finished in %.0f s, and is told to hurry", self.name, self._grace)
+                log.warning("%s did not finish in %.0f s; what it has in hand may be lost", self.name, self._grace)
         finally:
             self.channel.close()
         await asyncio.wait([self._task])
@@ -87,7 +87,7 @@ class Supervised:
                 self.failed = bool(status)
                 return
             self.restarts += 1
-            log.error("%s ended with status %s, and is started again", self.name, status)
+            log.error("%s ended with status %s; starting it again", self.name, status)
             self.channel = Channel(self._on_messages)
             self._on_start()
             backoff = Backoff() if time.monotonic() - began > _HEALTHY else backoff

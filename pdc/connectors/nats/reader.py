@@ -169,7 +169,9 @@ class NatsReader:
             idle_heartbeat=_HEARTBEAT,
             mem_storage=not name,
         )
-        await jetstream.add_consumer(stream, config.evolve(**await self._start()))
+        # The server may start on the backlog before it answers.
+        adding = self._jetstream.add_consumer(stream, config.evolve(**await self._start()))
+        await nats.while_data_comes(self._connection, adding, self._patience)
 
     async def _start(self) -> dict[str, Any]:
         """Where in the stream, as it is now, the consumer must start."""
