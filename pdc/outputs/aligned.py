@@ -193,7 +193,9 @@ class AlignedOutput:
 
     def _read_for_old(self, plan: Plan, sources: Sequence[Source], chosen: Sequence[Source], now: int) -> None:
         """Go on with a layout that the sources no longer fit. Those that it has are read until it ends."""
-        urls = {url for url, _ in plan.origins} | {source.url for source in chosen}
+        urls = {source.url for source in chosen}
+        if self._pending:  # Otherwise the layout never ends, and what is no longer wanted would go on for ever.
+            urls |= {url for url, _ in plan.origins}
         read = [source for source in sources if source.member and source.url in urls and self._takes(source)]
         references = _references(plan, sources, read)
         filling = fill(plan, read, references.columns)

@@ -87,7 +87,7 @@ class Supervised:
                 self.failed = bool(status)
                 return
             self.restarts += 1
-            log.error("%s ended with status %s; starting it again", self.name, status)
+            log.error("%s ended with status %s, and is started again", self.name, status)
             self.channel = Channel(self._on_messages)
             self._on_start()
             backoff = Backoff() if time.monotonic() - began > _HEALTHY else backoff

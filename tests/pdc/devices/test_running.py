@@ -198,3 +198,13 @@ def test_memory_follows_a_swap_of_names():
     before, after = Signals(own), Signals(replace(own, pmus=(block.pmu,)), devices=[block.device])
     assert before.find(before.translated(after.names, after)).tolist() == list(range(6))
     assert before.find(after.names).tolist() == [0, 1, 3, 2, 5, 4]
+
+
+async def test_an_outputs_only_pmu_is_absent_once_it_is_dropped(net):
+    device = await net.device(wire.single(1), ticking=True)
+    await net.start(device, top="wait = 0.2")
+    client = await net.client(pmus=1)
+    await client.take_until(lambda frame: not frame.pmu(1).absent)
+    await net.pdc.reload(net.settings(device, top="wait = 0.2\npmu = [{ id = 1, drop = true }]"))
+    await client.take_until(lambda frame: frame.pmu(1).absent)
+    assert all(frame.pmu(1).absent for frame in await client.take(10))

@@ -218,7 +218,7 @@ def test_a_dip_reaches_the_dashboard_and_mqtt_and_its_waveform_opens_elsewhere(p
     # The analysts' process is started again if it dies, and ends with the fleet.
     (analyst,) = children_of(pmu.pid)
     os.kill(analyst, signal.SIGKILL)
-    pmu.says("starting it again")
+    pmu.says("is started again")
     (analyst,) = wait_for(lambda: children_of(pmu.pid))
     pmu.stop()
     assert not is_running(analyst)
