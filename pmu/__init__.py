@@ -8,16 +8,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from pmu.hosted import start
     from pmu.offline.arrays import Phasors, estimate
 
-__all__ = ["Phasors", "estimate"]
+__all__ = ["Phasors", "estimate", "start"]
+
+# numba takes half a second to import, which `pmu --help` should not pay.
+_MODULES = {
+    "Phasors": "offline.arrays",
+    "estimate": "offline.arrays",
+    "start": "hosted",
+}
 
 
 def __getattr__(name: str) -> object:
-    """numba takes half a second to import, which ``pmu --help`` should not pay."""
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module 'pmu' has no attribute {name!r}")
-    return getattr(import_module("pmu.offline.arrays"), name)
+    return getattr(import_module(f"pmu.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

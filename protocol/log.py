@@ -6,6 +6,7 @@ subjects in that time. What was left out is counted in the next line of its kind
 """
 
 import logging
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -30,7 +31,16 @@ class Throttle(logging.Filter):
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
         self._clock = clock
-        self._windows: dict[tuple[str, object], _Window] = {}
+        self._shared: dict[tuple[str, object], _Window] = {}
+        self._local = threading.local()
+
+    @property
+    def _windows(self) -> dict[tuple[str, object], _Window]:
+        return getattr(self._local, "windows", self._shared)
+
+    def set_thread_apart(self) -> None:
+        """Count this thread's messages by themselves, so that one hosted service silences no other, nor its host."""
+        self._local.windows = {}
 
     def forget(self) -> None:
         self._windows.clear()

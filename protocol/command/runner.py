@@ -26,6 +26,21 @@ def new_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
+def on_bugs(loop: asyncio.AbstractEventLoop, stop: Callable[[BaseException], None]) -> None:
+    """Give ``stop`` the error of any timer or task that fails, which would leave the streams silently stalled.
+
+    A connection that fails is closed, and costs only itself.
+    """
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if "exception" not in context or "transport" in context or isinstance(context["exception"], OSError):
+            loop.default_exception_handler(context)
+        else:
+            stop(context["exception"])
+
+    loop.set_exception_handler(handle)
+
+
 def run(main: Coroutine[Any, Any, T]) -> T | None:
     """Run a coroutine. SIGINT and SIGTERM cancel it, which is a clean end. So does SIGHUP, unless it is ignored."""
 
@@ -40,17 +55,12 @@ def run(main: Coroutine[Any, Any, T]) -> T | None:
             log.warning("stopping on %s", "SIGHUP")
             stop()
 
-        def on_bug(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-            # A connection that fails is closed, and costs only itself. A timer or task that fails
-            # would leave the streams silently stalled, so the process ends instead.
-            if "exception" not in context or "transport" in context or isinstance(context["exception"], OSError):
-                loop.default_exception_handler(context)
-            else:
-                bugs.append(context["exception"])
-                stop()
+        def on_bug(error: BaseException) -> None:
+            bugs.append(error)
+            stop()
 
         bugs: list[BaseException] = []
-        loop.set_exception_handler(on_bug)
+        on_bugs(loop, on_bug)
         with suppress(NotImplementedError):
             for number in _STOP_SIGNALS:
                 loop.add_signal_handler(number, stop)
