@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness import process
 from pdc.archive import compaction
 from pdc.archive.folder import Folder
-from pdc.archive.pieces import Piece, Table
+from protocol.formats.pieces import Piece, Table
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.slots import slot_times
 from tests.kit.archives import FIRST

@@ -14,7 +14,8 @@ import pytest
 from pdc.client.subscriber import parse_sources
 from pdc.printing import spool
 from pdc.printing.follow import follow
-from pdc.printing.writers import JsonlWriter
+from protocol.formats.writers import open_writer
+from protocol.formats.writers.jsonl import JsonlWriter
 from protocol.errors import NetworkError, PhasornetError
 from tests.kit import wire
 from tests.kit.peers import PATIENCE, Device, free_port, now_slot, until
@@ -111,7 +112,9 @@ async def test_a_slow_reader_gets_the_newest_frames_and_a_count_of_the_rest(monk
     @contextmanager
     def output(file):
         with file:
-            yield JsonlWriter(file)
+            writer = JsonlWriter(None)
+            writer._file = file
+            yield writer
 
     async with Device(CONFIG) as device:
         with full_pipe() as (reading, writing):
@@ -160,13 +163,9 @@ def test_sighup_is_answered(processes):
 
 @pytest.mark.parametrize(("duration", "cause"), [(0.3, "allow it longer"), (1.3, "wrong IDCODE")])
 async def test_the_idcode_is_blamed_only_after_time_to_answer(duration, cause):
-    @contextmanager
-    def output():
-        yield JsonlWriter(sys.stdout.buffer)
-
     async with Device(CONFIG) as device:
         with pytest.raises(NetworkError, match=cause):
-            await follow(parse_sources(f"tcp://127.0.0.1:{device.port}/8"), output(), duration, 10)
+            await follow(parse_sources(f"tcp://127.0.0.1:{device.port}/8"), open_writer(None), duration, 10)
 
 
 def test_a_named_pipe_with_no_reader_does_not_outlast_the_duration(tmp_path):

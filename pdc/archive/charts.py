@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pdc.archive import summaries
-from pdc.archive.merging import Part
-from pdc.archive.pieces import series_of
+from protocol.formats.merging import Part
+from protocol.formats.pieces import series_of
 from pdc.archive.reader import Archive
 from pdc.archive.summaries import COUNT, HIGH, LOW, MEAN
-from pdc.batches.shapes import PerConfig
+from protocol.batches.shapes import PerConfig
 from pdc.charts.buckets import Buckets
 from pdc.charts.request import ChartRequest
 from pdc.charts.signals import Signals, wrapped

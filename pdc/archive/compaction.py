@@ -10,11 +10,13 @@ from contextlib import closing, suppress
 from itertools import groupby
 from pathlib import Path
 
-from pdc.archive import pieces, summaries, tallies
-from pdc.archive.folder import Damaged, Folder, sync
+from pdc.archive import summaries, tallies
+from protocol.formats import pieces
+from pdc.archive.folder import Folder, sync
+from protocol.formats.pieces import Damaged
 from pdc.archive.journal import HOUR, JournalReader
-from pdc.archive.parquet import SegmentWriter
-from pdc.archive.pieces import Piece
+from protocol.formats.segments import SegmentWriter
+from protocol.formats.pieces import Piece
 from protocol.c37118.slots import SECOND
 
 POSITIONS = "_positions.json"

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from pdc.archive import tallies
 from pdc.archive.compaction import POSITIONS
-from pdc.archive.folder import DAY, Damaged, Folder, Segment
+from pdc.archive.folder import DAY, Folder, Segment
+from protocol.formats.pieces import Damaged
 from pdc.archive.journal import HOUR, JournalReader
 from pdc.archive.ledger import RUN, Ledger, Records
-from pdc.archive.merging import Part
-from pdc.archive.pieces import Piece
+from protocol.formats.merging import Part
+from protocol.formats.pieces import Piece
 from pdc.archive.reader import Archive
 from pdc.archive.roll import Pmu, Roll
 from protocol.c37118.config import StreamConfig

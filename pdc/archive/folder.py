@@ -13,18 +13,13 @@ import numpy as np
 
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
+from protocol.formats.pieces import FORMAT, Damaged
 from protocol.log import log
 
-FORMAT = 2
-"""What is written. Every earlier format is read."""
 DAY = 86400 * SECOND
 _MARKER = "_archive.json"
 _LOCK_PATIENCE = 3.0  # The workers of a PDC that was killed take a moment to follow it.
 _SEGMENT = re.compile(r"([0-9]{6}\.[0-9]{6})-([0-9]{6}\.[0-9]{6})-([0-9]{20})\.parquet")
-
-
-class Damaged(Exception):
-    """A file's contents are not what was written."""
 
 
 class Retention(NamedTuple):

@@ -20,9 +20,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from pdc.archive import pieces
-from pdc.archive.folder import FORMAT, Damaged, check_format, sync
-from pdc.archive.pieces import Piece, Table
+from protocol.formats import pieces
+from pdc.archive.folder import check_format, sync
+from protocol.formats.pieces import FORMAT, Damaged
+from protocol.formats.pieces import Piece, Table
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Decoder
 from protocol.c37118.slots import SECOND

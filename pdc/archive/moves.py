@@ -10,9 +10,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pdc.archive.merging import Part
+from protocol.formats.merging import Part
 from pdc.archive.stations import LASTING, Stations
-from pdc.batches.shapes import PerConfig, Reshaper, rows_of, union_of
+from protocol.batches.shapes import PerConfig, Reshaper, rows_of, union_of
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND

@@ -9,15 +9,17 @@ from typing import Self
 
 import numpy as np
 
-from pdc.archive import parquet, pieces, summaries
-from pdc.archive.folder import Damaged, Folder, Segment
+from pdc.archive import parquet, summaries
+from protocol.formats import pieces
+from pdc.archive.folder import Folder, Segment
+from protocol.formats.pieces import Damaged
 from pdc.archive.journal import JournalReader
-from pdc.archive.merging import Part, merged
+from protocol.formats.merging import Part, merged
 from pdc.archive.moves import Moves
-from pdc.archive.pieces import Piece, Table
+from protocol.formats.pieces import Piece, Table
 from pdc.archive.stations import Stations
 from pdc.batches.choice import Choice
-from pdc.batches.shapes import PerConfig, joined_config, keys_in, union_of
+from protocol.batches.shapes import PerConfig, joined_config, keys_in, union_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.errors import InputError, PhasornetError, describe

@@ -11,7 +11,8 @@ from itertools import compress
 from typing import Any
 
 from pdc.archive import compaction
-from pdc.archive.folder import Damaged, Folder, Retention
+from pdc.archive.folder import Folder, Retention
+from protocol.formats.pieces import Damaged
 from pdc.archive.journal import Entry, JournalReader, JournalWriter
 from pdc.archive.stations import Stations
 from pdc.events.event import Event

@@ -7,9 +7,9 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from itertools import accumulate, count, pairwise
 
-from pdc.archive.merging import Part
+from protocol.formats.merging import Part
 from pdc.archive.reader import Archive
-from pdc.batches.shapes import rows_of
+from protocol.batches.shapes import rows_of
 from protocol.c37118.config import ALL_FLOAT, POLAR, PmuConfig, StreamConfig
 from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams
 from protocol.c37118.decoder import Batch

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pdc.archive.pieces import Piece
+from protocol.formats.pieces import Piece
 from pdc.archive.stations import LASTING, Stations
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Integers

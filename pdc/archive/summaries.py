@@ -11,9 +11,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from pdc.archive.folder import Damaged
-from pdc.archive.parquet import pack_index, unpack_index
-from pdc.archive.pieces import QUANTITIES, Series, Table
+from protocol.formats.pieces import Damaged
+from pdc.archive.parquet import unpack_index
+from protocol.formats.segments import pack_index
+from protocol.formats.pieces import QUANTITIES, Series, Table
 from pdc.charts.buckets import SUMMARY_STEP
 from protocol.c37118.status import DATA_ERROR
 from protocol.kernels import Integers, Singles

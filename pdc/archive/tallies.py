@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from pdc.archive.pieces import Piece, Table
+from protocol.formats.pieces import Piece, Table
 from protocol.c37118.slots import nearest_slots
 from protocol.c37118.status import BY_ARRIVAL, DATA_ERROR, UNSYNCHRONISED
 from protocol.formats.cells import absent_pmus

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pdc.batches.shapes import absent_batch, joined_config, rows_of, side_by_side
+from protocol.batches.shapes import absent_batch, joined_config, rows_of, side_by_side
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, frames_and_seconds, on_grid

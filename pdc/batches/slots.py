@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pdc.batches.shapes import joined_config, side_by_side
+from protocol.batches.shapes import joined_config, side_by_side
 from protocol.c37118.config import StreamConfig, frame_spans
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.errors import FrameError

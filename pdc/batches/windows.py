@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdc.batches.shapes import end_to_end, spread_over
+from protocol.batches.shapes import end_to_end, spread_over
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import nearest_slots, per_second, slot_times
 from protocol.errors import InputError

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pdc.batches.choice import matches
 from pdc.calculated.calculation import Calculation, Operand, Results, Unfit
 from pdc.calculated.table import KINDS
-from pdc.devices.phases import identify, leaves_components_blank
+from protocol.phases import identify, leaves_components_blank
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig
 from protocol.c37118.config_frames import NAME_SIZE
 from protocol.text import listed

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import AfterValidator, Field
 
-from pdc.devices.phases import Component, Verdict
+from protocol.phases import Component, Verdict
 from protocol.c37118.config import PhasorChannel
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.settings import Lower, Settings

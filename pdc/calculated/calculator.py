@@ -6,7 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from pdc.batches.selection import Keys
+from protocol.batches.selection import Keys
 from pdc.calculated.binding import Formula
 from pdc.calculated.calculation import Columns, Slot
 from pdc.calculated.clocks import judge_clocks

@@ -20,7 +20,7 @@ from pdc.calculated.calculation import (
     check_three_phases,
     is_usable,
 )
-from pdc.devices.phases import Component
+from protocol.phases import Component
 from protocol.c37118 import config as c37
 from protocol.c37118.config import PhasorChannel
 from protocol.formats.settings import Many

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from pdc.batches.shapes import rows_of
+from protocol.batches.shapes import rows_of
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import absent_pmus

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc.devices.names import labels_of
-from pdc.devices.phases import main_voltage
+from protocol.phases import main_voltage
 from pdc.devices.table import Device
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch

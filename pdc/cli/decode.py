@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument
 
 from pdc.cli.options import ChannelChoice, PmuChoice
-from protocol.command.options import FrameFormat, FrameOutput
+from protocol.command.options import Layout, PhasorFormat, PhasorOutput
 
 
 def decode(
@@ -13,11 +13,12 @@ def decode(
     ],
     pmu: PmuChoice = None,
     channel: ChannelChoice = None,
-    style: FrameFormat = None,
-    output: FrameOutput = None,
+    style: PhasorFormat = None,
+    output: PhasorOutput = None,
+    layout: Layout = None,
 ) -> None:
     """Print the data frames of a capture. What had to be skipped is counted on standard error."""
     from pdc.batches.choice import Choice
     from pdc.printing.captures import print_capture
 
-    print_capture(capture, Choice(pmu, channel), style, output)
+    print_capture(capture, Choice(pmu, channel), style, output, layout)

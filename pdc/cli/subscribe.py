@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pdc.cli.options import ChannelChoice, PmuChoice
-from protocol.command.options import Duration, FrameFormat, FrameOutput, positive
+from protocol.command.options import Duration, Layout, PhasorFormat, PhasorOutput, positive
 
 
 def subscribe(
@@ -14,8 +14,9 @@ def subscribe(
     pmu: PmuChoice = None,
     channel: ChannelChoice = None,
     join: Annotated[bool, Option("--join", help="Print one frame for each instant of all the streams.")] = False,
-    style: FrameFormat = None,
-    output: FrameOutput = None,
+    style: PhasorFormat = None,
+    output: PhasorOutput = None,
+    layout: Layout = None,
     duration: Duration = None,
     timeout: Annotated[
         float, Option(metavar="SECONDS", callback=positive, help="Give up if nothing has answered by then.")
@@ -29,12 +30,14 @@ def subscribe(
     from pdc.batches.warmup import warm_decoder
     from pdc.client.subscriber import parse_sources
     from pdc.printing.follow import follow
-    from pdc.printing.writers import open_writer
+    from pdc.printing.writers import Output
     from protocol.transport.address import DEFAULT_OUTPUT
 
     addresses, choice = parse_sources(urls or DEFAULT_OUTPUT), Choice(pmu, channel)
+    target = Output(style, output, layout)
     runner.raise_file_limit(sum(len(address.ids) for address in addresses))
     with runner.compiling():
         warm_decoder()
-    writer = open_writer(style, output, live=", ".join(map(str, addresses)))
+    writer = target.open(is_joined=True, live=", ".join(map(str, addresses)))
+    join = join or target.is_joined
     runner.run(follow(addresses, writer, duration, timeout, choice=choice, join=join, is_stdout=not output))

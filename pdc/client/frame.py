@@ -9,7 +9,7 @@ from typing import Any, overload
 import numpy as np
 import orjson
 
-from pdc.batches.shapes import rows_of
+from protocol.batches.shapes import rows_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR

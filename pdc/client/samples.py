@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from pdc.batches.shapes import end_to_end
+from protocol.batches.shapes import end_to_end
 from pdc.batches.warmup import warm_decoder
 from pdc.client.subscriber import Subscriber, parse_sources
 from pdc.devices.draft import Sample

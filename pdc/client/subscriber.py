@@ -10,7 +10,7 @@ from itertools import groupby
 
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner, Key
-from pdc.batches.shapes import PerConfig, Reshaper
+from protocol.batches.shapes import PerConfig, Reshaper
 from pdc.connectors.common.inlet import Inlet, LinkInlet
 from pdc.connectors.table import connector_of, parse_source
 from protocol.c37118.config import StreamConfig

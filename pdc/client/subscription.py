@@ -14,7 +14,7 @@ from functools import partial
 from typing import Self
 
 from pdc.batches.choice import Channels, Choice, Pmus
-from pdc.batches.shapes import PerConfig, rows_of
+from protocol.batches.shapes import PerConfig, rows_of
 from pdc.batches.warmup import warm_decoder
 from pdc.batches.windows import Windower
 from pdc.client.frame import Catalogue, Frame

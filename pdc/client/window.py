@@ -33,20 +33,29 @@ class Window(Measurements):
 
     def to_pandas(self) -> Any:
         """Indexed by UTC. The columns are the station and then "frequency", "VA magnitude" and so on, as in CSV."""
-        require("pandas", "pandas", "a DataFrame")
-        import pandas
-
-        columns: dict[tuple[str, str], np.ndarray] = {}
-        for station, pmu in zip(told_apart(self.stations), self.pmus, strict=True):
-            own = {"stat": pmu.stat, "valid": pmu.valid, "frequency": pmu.frequency, "rocof": pmu.rocof}
-            for column, name in enumerate(told_apart(pmu.phasor_names)):
-                own |= {f"{name} magnitude": pmu.magnitude[:, column], f"{name} angle": pmu.angle[:, column]}
-            own |= {f"{name} value": pmu.analogs[:, column] for column, name in enumerate(told_apart(pmu.analog_names))}
-            own |= {f"digital {number}": words for number, words in enumerate(pmu.digitals.T, 1)}
-            columns |= {(station, name): values for name, values in own.items()}
-        table = pandas.DataFrame(columns, index=pandas.DatetimeIndex(self.time, tz="UTC", name="time"))
-        return table.rename_axis(columns=["station", "signal"])
+        return data_frame(self._batch)
 
     def __repr__(self) -> str:
         start = iso_times(self._batch.time[:1])[0]
         return f"<Window of {plural(len(self), 'frame')} from {start}: {plural(len(self.ids), 'PMU')}>"
+
+
+def data_frame(batch: Batch) -> Any:
+    """A batch as a pandas DataFrame, with a row for each frame and a column for each station and signal.
+
+    ``protocol.formats.joining.joined`` makes batches of one layout from several streams, and ``end_to_end`` one of those.
+    """
+    require("pandas", "pandas", "a DataFrame")
+    import pandas
+
+    window = Window(Catalogue(batch.config), batch)
+    columns: dict[tuple[str, str], np.ndarray] = {}
+    for station, pmu in zip(told_apart(window.stations), window.pmus, strict=True):
+        own = {"stat": pmu.stat, "valid": pmu.valid, "frequency": pmu.frequency, "rocof": pmu.rocof}
+        for column, name in enumerate(told_apart(pmu.phasor_names)):
+            own |= {f"{name} magnitude": pmu.magnitude[:, column], f"{name} angle": pmu.angle[:, column]}
+        own |= {f"{name} value": pmu.analogs[:, column] for column, name in enumerate(told_apart(pmu.analog_names))}
+        own |= {f"digital {number}": words for number, words in enumerate(pmu.digitals.T, 1)}
+        columns |= {(station, name): values for name, values in own.items()}
+    table = pandas.DataFrame(columns, index=pandas.DatetimeIndex(window.time, tz="UTC", name="time"))
+    return table.rename_axis(columns=["station", "signal"])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pdc.batches.choice import matches
 from pdc.devices.entries import PHASES, ChannelEntry, PmuEntry
 from pdc.devices.names import labels_of, under_former_names, with_names
-from pdc.devices.phases import Component, identify, leaves_components_blank
+from protocol.phases import Component, identify, leaves_components_blank
 from protocol.c37118.config import DigitalWord, PmuConfig
 from protocol.text import listed
 

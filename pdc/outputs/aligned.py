@@ -16,7 +16,7 @@ from pdc.alignment.aligner import TIME_BASE, Aligner, Member
 from pdc.alignment.store import Store
 from pdc.alignment.tables import DELAY_HISTORY
 from pdc.alignment.timekeeper import Timekeeper
-from pdc.batches.selection import Keys, Selection
+from protocol.batches.selection import Keys, Selection
 from pdc.calculated.calculator import Calculator
 from pdc.inputs.source import Source
 from pdc.outputs.notice import Filling, fill

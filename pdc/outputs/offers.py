@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
-from pdc.batches.selection import Keys
+from protocol.batches.selection import Keys
 from pdc.inputs.source import Source
 from protocol.c37118.config import PmuConfig
 from protocol.text import numbered

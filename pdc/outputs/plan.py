@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pdc.alignment.aligner import TIME_BASE, Member, Policy, is_faster
 from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
 from pdc.batches.choice import matches, selects, spellings
-from pdc.batches.selection import Keys
+from protocol.batches.selection import Keys
 from pdc.calculated.binding import Binder, Extended, Formula, needed
 from pdc.inputs.source import Source
 from pdc.outputs.offers import Offer, columns_of, keys_of, offers_of, side_by_side

@@ -5,25 +5,25 @@ from itertools import chain
 from pathlib import Path
 
 from pdc.batches.choice import Choice
-from pdc.batches.shapes import PerConfig, Reshaper
-from pdc.printing.writers import open_writer
+from protocol.batches.shapes import PerConfig, Reshaper
+from pdc.printing.export import export_batches
+from pdc.printing.writers import Output
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame
 from protocol.errors import InputError
 from protocol.formats.capture import Capture
-from protocol.formats.destination import check_writable
-from protocol.formats.styles import FrameStyle, choose
+from protocol.formats.styles import CsvLayout, ExportStyle
 from protocol.log import log
 
 _BATCH_BYTES = 2**16
 _MAX_CONFIGS = 65536  # that a choice is checked against
 
 
-def print_capture(path: Path, choice: Choice, style: FrameStyle | None, output: Path | None) -> None:
-    style = choose(FrameStyle, style, output)
-    if output:
-        check_writable(output, [path])
+def print_capture(
+    path: Path, choice: Choice, style: ExportStyle | None, output: Path | None, layout: CsvLayout | None = None
+) -> None:
+    style = Output(style, output, layout, [path]).style
     capture = Capture(path)
     chosen, configs = Reshaper(choice.of), dict[StreamConfig, None]()
     note = PerConfig(configs.setdefault)
@@ -35,17 +35,20 @@ def print_capture(path: Path, choice: Choice, style: FrameStyle | None, output: 
             if choice.is_everything or chosen.config(batch.config).pmus:
                 yield chosen(batch)
 
+    def ahead() -> Iterator[StreamConfig]:
+        """A first pass gives one header for the whole file."""
+        found: list[StreamConfig] = []
+        note = PerConfig(found.append)
+        for _, event in Capture(path):
+            if isinstance(event, DataFrame):
+                note(event.config)
+            while found:
+                yield chosen.config(found.pop())
+
     batches = wanted()
     if (first := next(batches, None)) is None:
         raise InputError(f"{path}: {choice.unmatched(configs)}") if configs else capture.no_data()
-    with open_writer(style, output) as writer:
-        if style is FrameStyle.CSV and path.is_file():  # A first pass gives one header for the whole file.
-            declare = PerConfig(writer.declare)
-            for _, event in Capture(path):
-                if isinstance(event, DataFrame):
-                    declare(chosen.config(event.config))
-        for batch in chain([first], batches):
-            writer.write(batch)
+    export_batches(chain([first], batches), style, output, layout, configs=ahead() if path.is_file() else ())
     for problem in capture.problems():
         log.warning("%s", f"{path}: skipped {problem}")
     if configs and (unmatched := choice.unmatched(configs)):

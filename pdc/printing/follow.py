@@ -7,10 +7,10 @@ from contextlib import AbstractContextManager, suppress
 from pdc.batches.choice import Choice
 from pdc.client.subscriber import Subscriber
 from pdc.printing.spool import Spool
-from pdc.printing.writers import CsvWriter, Writer
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.errors import PhasornetError
+from protocol.formats.writers.base import Writer
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.address import Address
@@ -46,7 +46,7 @@ async def follow(
         # One CSV header should cover all of a range's streams, so the first frames wait for the rest.
         if (
             len(declared) >= subscriber.expected
-            or not isinstance(spool.writer, CsvWriter)
+            or not (spool.writer and spool.writer.has_header)
             or loop.time() > first_arrival + _HEADER_DELAY
         ):
             write_held()

@@ -7,11 +7,12 @@ import time
 from collections import deque
 from contextlib import AbstractContextManager, nullcontext, suppress
 
-from pdc.printing.writers import Writer
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.command import process
 from protocol.command.stderr import whole_lines
+from protocol.errors import PhasornetError
+from protocol.formats.writers.base import Writer
 from protocol.log import log
 
 MAX_QUEUED_BYTES = 256 * 2**20
@@ -20,6 +21,8 @@ STALL = 2.0
 """Seconds in which nothing is written, after which ``close`` gives up."""
 GRACE = 5.0
 """Seconds after which ``close`` gives up on a reader that is merely slow."""
+ENDING = 60.0
+"""Further seconds for a file that cannot be read until it is finished."""
 _OVERHEAD = 1500  # bytes of Python objects around a batch
 _FLUSH_BYTES = 2**16
 
@@ -68,6 +71,10 @@ class Spool:
         while self._thread.is_alive() and self.unwritten != before and (left := deadline - time.monotonic()) > 0:
             before = self.unwritten
             self._thread.join(min(STALL, left))
+        if self.writer and self.writer.has_ending:  # Without its end, all of the file would be lost.
+            self._thread.join(ENDING)
+            if self._thread.is_alive():
+                self.error = PhasornetError(f"{self.writer.path} was not finished in {ENDING:g} s, and may be unreadable")
         with self._changed:
             self._items.clear()
         self._thread.join(0.1)

@@ -1,99 +1,67 @@
-"""Write batches as JSON Lines, CSV or a table."""
+"""Where a command's frames go: a table for people, or a format of ``protocol.formats.writers``."""
 
 import sys
-from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, closing, contextmanager
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
-from pdc.batches.shapes import PerConfig
 from pdc.printing.table import LiveTable, plain_header, plain_rows
-from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
-from protocol.formats.cells import Template, cells
-from protocol.formats.csv_table import CsvColumns
-from protocol.formats.record import RecordFormat
-from protocol.formats.styles import FrameStyle, choose, opened
-from protocol.log import log
+from protocol.command.progress import progress
+from protocol.errors import InputError
+from protocol.formats import writers
+from protocol.formats.destination import check_writable
+from protocol.formats.styles import CsvLayout, ExportStyle, FileStyle, choose, write_errors
+from protocol.formats.writers.base import TextWriter, Writer
 
 
-class Writer(ABC):
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
+class Output:
+    """What ``--format``, ``--output`` and ``--layout`` ask for. Mistakes in them are raised here, before any work."""
 
-    def declare(self, config: StreamConfig) -> None:  # noqa: B027, most formats need no notice
-        """Announce a configuration ahead of its frames."""
+    def __init__(
+        self, style: str | None, path: Path | None, layout: CsvLayout | None = None, inputs: Iterable[Path] = ()
+    ) -> None:
+        asked = ExportStyle(style) if style else ExportStyle.CSV if layout and not path else None
+        self.style, self.path, self._layout = choose(ExportStyle, asked, path), path, layout
+        self.is_joined = False
+        """It has a row for each instant of all the streams."""
+        if path:
+            check_writable(path, inputs)
+        if self.style is not ExportStyle.TABLE:
+            self.is_joined = writers.choose_format(path, FileStyle(self.style), layout).is_joined
+        elif layout:
+            raise InputError("--layout shapes a CSV, and this is a table")
 
-    @abstractmethod
-    def write(self, batch: Batch) -> None: ...
+    def open(
+        self, *, is_joined: bool = False, span: tuple[int, int] | None = None, live: str = "", every: int = 0
+    ) -> AbstractContextManager[Writer]:
+        """As ``writers.open_writer``. With a ``live`` title, a table in a terminal shows the latest values in place."""
+        if self.style is ExportStyle.TABLE:
+            return self._table(live, every)
+        return writers.open_writer(self.path, FileStyle(self.style), self._layout, is_joined=is_joined, span=span, progress=progress)
 
-    def flush(self) -> None:
-        self._file.flush()
-
-
-class JsonlWriter(Writer):
-    def __init__(self, file: BinaryIO) -> None:
-        super().__init__(file)
-        self._formats = PerConfig(RecordFormat)
-
-    def write(self, batch: Batch) -> None:
-        self._file.write(self._formats(batch.config).lines(batch))
-
-
-class CsvWriter(Writer):
-    """A new channel name needs a new header. A file then goes on in NAME-2.csv, so that each stays one table."""
-
-    def __init__(self, file: BinaryIO, path: Path | None, stack: ExitStack) -> None:
-        super().__init__(file)
-        self._path = path
-        self._stack = stack
-        self._columns = CsvColumns()
-        self._templates = PerConfig(self._template)
-        self._headers = 0
-        self._stale = True
-
-    def declare(self, config: StreamConfig) -> None:
-        if self._columns.add(config):
-            self._stale, self._templates = True, PerConfig(self._template)
-
-    def write(self, batch: Batch) -> None:
-        template = self._templates(batch.config)
-        if self._stale:
-            self._begin()
-        self._file.write(template.fill(cells(batch, b"")))
-
-    def _template(self, config: StreamConfig) -> Template:
-        self.declare(config)
-        return self._columns.template(config)
-
-    def _begin(self) -> None:
-        self._headers, self._stale = self._headers + 1, False
-        if self._headers > 1 and self._path and self._path.is_file():
-            self._stack.close()
-            path = self._path
-            while path.exists():
-                path = self._path.with_stem(f"{self._path.stem}-{self._headers}")
-                self._headers += path.exists()
-            self._file = self._stack.enter_context(opened(path))
-            log.warning("%s continues the table, because there are new channels", path)
-        elif self._headers > 1:
-            log.warning("%s has a new header here, because there are new channels", "the table")
-            self._file.write(b"\n")
-        self._file.write(self._columns.header())
+    @contextmanager
+    def _table(self, live: str, every: int) -> Iterator[Writer]:
+        is_live = live and not self.path and sys.stdout.isatty()
+        with (
+            write_errors(self.path),
+            closing(LiveTableWriter(live) if is_live else PlainTableWriter(self.path, every)) as writer,
+        ):
+            yield writer
 
 
-class PlainTableWriter(Writer):
+class PlainTableWriter(TextWriter):
     """A line for each PMU in each frame; or, with ``every``, in one frame of each so many seconds."""
 
-    def __init__(self, file: BinaryIO, every: int = 0) -> None:
-        super().__init__(file)
+    def __init__(self, path: Path | None, every: int = 0) -> None:
+        super().__init__(path)
         self._every = every * 10**9
         self._last: dict[int, int] = {}
 
     def write(self, batch: Batch) -> None:
-        if not self._last:
-            self._file.write(plain_header().encode())
+        if not self._has_begun:
+            self._begin(plain_header().encode())
         for row, time in enumerate(batch.time.tolist()):
             period = time // self._every if self._every else -1
             if period < 0 or period != self._last.get(batch.config.idcode):
@@ -102,25 +70,9 @@ class PlainTableWriter(Writer):
 
 
 class LiveTableWriter(Writer):
-    def __init__(self, file: BinaryIO, table: LiveTable) -> None:
-        super().__init__(file)
-        self._table = table
+    def __init__(self, title: str) -> None:
+        super().__init__(None)
+        self._table = self._open.enter_context(LiveTable(title))
 
     def write(self, batch: Batch) -> None:
         self._table.update(batch)
-
-
-@contextmanager
-def open_writer(style: FrameStyle | None, path: Path | None, *, live: str = "", every: int = 0) -> Iterator[Writer]:
-    """With a ``live`` title, a table in a terminal shows the latest values in place."""
-    style = choose(FrameStyle, style, path)
-    with ExitStack() as stack:
-        file = stack.enter_context(opened(path))
-        if style is FrameStyle.JSONL:
-            yield JsonlWriter(file)
-        elif style is FrameStyle.CSV:
-            yield CsvWriter(file, path, stack)
-        elif live and not path and sys.stdout.isatty():
-            yield LiveTableWriter(file, stack.enter_context(LiveTable(live)))
-        else:
-            yield PlainTableWriter(file, every)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from pdc.core.warmup import warm_concentrator
 from pdc.printing.follow import follow
-from pdc.printing.writers import open_writer
+from pdc.printing.writers import Output
 from pdc.web.access import Access
 from protocol.command import runner
 from protocol.command.child import Process, child, first_exit
@@ -43,7 +43,7 @@ async def show(http: Address | None, duration: float | None, *, browser: bool) -
             _open(page)
         log.info("while it runs, try:  pdc subscribe %s --format jsonl", demo.address)
         log.info("               and:  pdc status %s", host_and_port((demo.http.host, demo.http.port)))
-        writer = open_writer(None, None, live=f"{demo.address}  (Ctrl-C stops)", every=1)
+        writer = Output(None, None).open(live=f"{demo.address}  (Ctrl-C stops)", every=1)
         await first_of(follow([demo.address], writer, duration, timeout=30), first_exit(demo.processes))
         if status := next(filter(None, (process.poll() for process in demo.processes)), None):
             raise PhasornetError(f"a process of the demo ended with status {status}")

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
 from pdc.batches.framing import Framer, Freshness
-from pdc.batches.shapes import PerConfig
+from protocol.batches.shapes import PerConfig
 from pdc.batches.warmup import warm_encoder
 from pdc.connectors.common.connector import Connector
 from pdc.connectors.common.inlet import STALE, Inlet, LinkInlet

@@ -7,7 +7,7 @@ from contextlib import suppress
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from pdc.batches.choice import Choice
-from pdc.batches.shapes import PerConfig, Reshaper, rows_of
+from protocol.batches.shapes import PerConfig, Reshaper, rows_of
 from pdc.web.query import Query
 from pdc.web.state import WebState
 from pdc.workers.pipe import WHOLE

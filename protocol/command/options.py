@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
-from protocol.formats.styles import FrameStyle, ReportStyle
+from protocol.formats.styles import CsvLayout, ExportStyle, FrameStyle, ReportStyle
 
 
 class DateOrder(StrEnum):
@@ -32,10 +32,19 @@ Dates = Annotated[DateOrder | None, Option(case_sensitive=False, help="How to re
 FrameFormat = Annotated[
     FrameStyle | None, Option("--format", case_sensitive=False, help="How to print frames.  [default: table]")
 ]
+PhasorFormat = Annotated[
+    ExportStyle | None, Option("--format", case_sensitive=False, help="How to print frames.  [default: table]")
+]
+Layout = Annotated[
+    CsvLayout | None,
+    Option(case_sensitive=False, help="A CSV's rows: long, for each PMU; wide, for each instant.  [default: long]"),
+]
 ReportFormat = Annotated[
     ReportStyle | None, Option("--format", case_sensitive=False, help="How to print the report.  [default: table]")
 ]
-FrameOutput = Annotated[Path | None, Option(metavar="FILE", help="Write a .jsonl, .csv or .txt file instead.")]
+PhasorOutput = Annotated[
+    Path | None, Option(metavar="FILE", help="Write a .jsonl, .csv, .txt, .parquet or COMTRADE .cfg file instead.")
+]
 ReportOutput = Annotated[Path | None, Option(metavar="FILE", help="Write a .json or .txt file instead.")]
 PageOutput = Annotated[
     Path | None, Option(metavar="FILE", help="Write an .html page with plots, or a .json or .txt file, instead.")

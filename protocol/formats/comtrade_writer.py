@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,15 @@ from protocol.text import printable
 _LARGEST = float(np.finfo(np.float32).max)
 
 
+class Status(NamedTuple):
+    """A status channel."""
+
+    name: str
+    phase: str = ""
+    circuit: str = ""
+    normal: int = 0
+
+
 class ComtradeWriter:
     """Made by ``write_comtrade``."""
 
@@ -30,6 +39,11 @@ class ComtradeWriter:
         self._file = file
         self._layout = row_type("FLOAT32", analogs, digitals)
         self._rate, self._start, self._multiplier = rate, start, multiplier
+
+    def has_room(self, times: Integers) -> bool:
+        """Whether a record that has no rate can number and time these samples."""
+        stamps = np.rint((times - self._start) / 1000 / self._multiplier)
+        return self.count + len(times) <= NO_STAMP and bool(((stamps >= 0) & (stamps < NO_STAMP)).all())
 
     def write(
         self,
@@ -47,7 +61,7 @@ class ComtradeWriter:
         numbers = self.count + np.arange(len(rows))
         micros = numbers * (1e6 / self._rate) if times is None else (times - self._start) / 1000
         stamps = np.rint(micros / self._multiplier)
-        if self.count + len(rows) > NO_STAMP or not (self._rate or ((stamps >= 0) & (stamps < NO_STAMP)).all()):
+        if self.count + len(rows) > NO_STAMP or not (self._rate or times is None or self.has_room(times)):
             raise InputError("the samples go beyond what one COMTRADE record can number or time")
         rows["number"], rows["stamp"] = numbers + 1, np.minimum(stamps, NO_STAMP)
         rows["raw"] = np.clip(samples, -_LARGEST, _LARGEST).T
@@ -67,7 +81,7 @@ def write_comtrade(
     path: Path,
     station: str,
     analogs: Sequence[Analog],
-    digitals: Sequence[str] = (),
+    digitals: Sequence[str | Status] = (),
     *,
     nominal: float,
     rate: float,
@@ -99,7 +113,8 @@ def write_comtrade(
         for n, (analog, low, high) in enumerate(zip(analogs, writer.lows, writer.highs, strict=True), 1):
             names = ",".join(map(_field, (analog.name, analog.phase, analog.circuit, analog.unit or "none")))
             lines.append(f"{n},{names},1,0,{analog.skew * 1e6:g},{low:.7g},{high:.7g},1,1,P")
-        lines += [f"{n},{_field(name)},,,0" for n, name in enumerate(digitals, 1)]
+        for n, status in enumerate((Status(each) if isinstance(each, str) else each for each in digitals), 1):
+            lines.append(f"{n},{','.join(map(_field, status[:3]))},{status.normal}")
         lines += [f"{nominal:g}", "1" if rate else "0", f"{rate:.12g},{writer.count}"]
         lines += [_stamp(start), _stamp(start if trigger is None else trigger), "FLOAT32", str(multiplier)]
         lines += ["0,0", f"{writer.time_quality:X},3"]

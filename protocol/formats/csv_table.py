@@ -22,7 +22,7 @@ class CsvColumns:
     def add(self, config: StreamConfig) -> bool:
         """Make room for a configuration's channels. Returns whether the header has changed."""
         known = len(self._names)
-        names = [name for pair in zip(config.pmus, columns_of(config), strict=True) for name in _channels(*pair)]
+        names = [name for pair in zip(config.pmus, columns_of(config), strict=True) for name in channel_columns(*pair)]
         if known + len(set(names) - self._names.keys()) > MAX_COLUMNS - len(FIXED):
             self._names, known = {}, -1
         for name in names:
@@ -38,14 +38,14 @@ class CsvColumns:
             parts += [0, f",{config.idcode},", at.time_quality, f",{pmu.idcode},{csv_cell(pmu.station)},"]
             parts += [at.stat, ",", at.valid, ",", at.frequency, ",", at.rocof]
             filled = 0
-            for position, column in sorted((self._names[name], column) for name, column in _channels(pmu, at).items()):
+            for position, column in sorted((self._names[name], column) for name, column in channel_columns(pmu, at).items()):
                 parts += ["," * (position + 1 - filled), column]
                 filled = position + 1
             parts.append("," * (len(self._names) - filled) + "\n")
         return Template(parts)
 
 
-def _channels(pmu: PmuConfig, at: PmuColumns) -> dict[str, int]:
+def channel_columns(pmu: PmuConfig, at: PmuColumns) -> dict[str, int]:
     """A PMU's column names, each with its cell. A repeated name is numbered."""
     columns: dict[str, int] = {}
     seen: Counter[str] = Counter()

@@ -26,6 +26,20 @@ class ExportStyle(StrEnum):
     COMTRADE = "comtrade"
 
 
+class FileStyle(StrEnum):
+    """The formats of ``protocol.formats.writers``: those of ``ExportStyle`` that programs read."""
+
+    JSONL = "jsonl"
+    CSV = "csv"
+    PARQUET = "parquet"
+    COMTRADE = "comtrade"
+
+
+class CsvLayout(StrEnum):
+    LONG = "long"
+    WIDE = "wide"
+
+
 class ReportStyle(StrEnum):
     TABLE = "table"
     JSON = "json"
@@ -87,11 +101,18 @@ def opened(path: Path | None) -> Iterator[BinaryIO]:
         file = _Replacement(path) if path else sys.stdout.buffer
     except OSError as error:
         raise InputError(f"cannot write {path}: {describe(error)}") from None
-    try:
+    with write_errors(path):
         try:
             yield file
         finally:
             file.close() if path else file.flush()
+
+
+@contextmanager
+def write_errors(path: Path | None) -> Iterator[None]:
+    """Make the system's errors, such as a full disk, messages that name the file."""
+    try:
+        yield
     except OSError as error:
         if isinstance(error, BrokenPipeError | PhasornetError):
             raise

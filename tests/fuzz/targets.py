@@ -13,7 +13,7 @@ import pdc
 from pdc.alignment.aligner import Aligner
 from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
-from pdc.batches.selection import Selection
+from protocol.batches.selection import Selection
 from pdc.devices.diagnosis import implausible_values
 from pdc.inputs.source import Source
 from pdc.outputs.plan import Planner, policy_of

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner
-from pdc.batches.shapes import Reshaper, absent_batch
+from protocol.batches.shapes import Reshaper, absent_batch
 from pdc.batches.windows import Windower
 from protocol import InputError
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig

@@ -9,12 +9,12 @@ from rich.console import Console
 from pdc.batches.choice import Choice
 from pdc.printing import table
 from pdc.printing.captures import print_capture
-from pdc.printing.writers import open_writer
+from protocol.formats.writers import open_writer
 from protocol import InputError
 from protocol.c37118.config_frames import unpack_config
 from protocol.c37118.decoder import Decoder
 from protocol.c37118.frames import FrameType
-from protocol.formats.styles import FrameStyle
+from protocol.formats.styles import ExportStyle
 from tests.kit import wire
 
 NEW_YEAR = 1_767_225_600 * 60
@@ -95,7 +95,7 @@ def test_pmus_and_channels_are_chosen_from_a_capture(tmp_path):
 
 def test_a_live_csv_goes_on_in_a_new_file_and_overwrites_none(tmp_path):
     (tmp_path / "live-2.csv").write_text("precious")
-    with open_writer(None, tmp_path / "live.csv") as writer:
+    with open_writer(tmp_path / "live.csv") as writer:
         for config in (wire.single(1), wire.single(1, phasors=("IA", "VA"))):
             writer.write(batch(config, config.data(0)))
     assert (tmp_path / "live-2.csv").read_text() == "precious"
@@ -136,8 +136,8 @@ def test_the_live_table_blanks_a_stream_that_has_stopped(monkeypatch):
     ("style", "name", "cause"),
     [
         (None, "out.xlsx", "name the file .txt, .jsonl"),
-        (FrameStyle.CSV, "out.jsonl", "does not agree"),
-        (FrameStyle.CSV, "in.bin", "the input itself"),
+        (ExportStyle.CSV, "out.jsonl", "does not agree"),
+        (ExportStyle.CSV, "in.bin", "the input itself"),
         (None, "no/out.csv", "cannot write"),
     ],
 )

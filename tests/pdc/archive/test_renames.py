@@ -96,7 +96,7 @@ def test_a_pmu_that_both_rates_list_for_a_moment_is_read_as_one(tmp_path, name, 
     with Archive(path) as archive:
         export(archive, Choice(), None, tmp_path / "a.cfg")
     record = comtrade.load(str(tmp_path / "a.cfg"))
-    assert record.analog_channel_ids[2:] == [f"{name} VA magnitude", f"{name} VA angle"]
+    assert record.analog_channel_ids[2:] == [f"{name}:VA magnitude", f"{name}:VA angle"]
     assert list(record.analog[2]) == marks
 
 

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from pdc.devices.phases import main_voltage
+from protocol.phases import main_voltage
 from protocol import InputError
 from tests.kit import wire
 from tests.kit.calculating import Calculating, at, block, settings_of

@@ -5,7 +5,7 @@ import pytest
 
 from pdc.analyses.modes.frames import from_batches
 from pdc.charts.signals import main_voltage
-from pdc.devices import phases
+from protocol import phases
 from protocol.c37118 import config as c37
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.decoder import Decoder

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from pdc.client.samples import sample
-from pdc.devices import phases
+from protocol import phases
 from pdc.devices.draft import as_csv, as_toml, drafts_of
 from pdc.devices.frames import Trimmer
 from pdc.devices.settings import DeviceSettings

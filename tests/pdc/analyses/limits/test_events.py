@@ -8,7 +8,7 @@ import pytest
 
 from pdc.analyses.limits import monitor as module
 from pdc.analyses.limits.monitor import Monitor
-from pdc.batches.shapes import absent_batch, rows_of
+from protocol.batches.shapes import absent_batch, rows_of
 from pdc.charts import recent
 from pdc.charts.buckets import Buckets
 from pdc.charts.measurements import Measurements

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdc.archive.folder import Damaged
-from pdc.batches.shapes import PerConfig, absent_batch, with_qualities
+from protocol.batches.shapes import PerConfig, absent_batch, with_qualities
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.config_frames import config_body, unpack_config
 from protocol.c37118.decoder import Batch
@@ -24,6 +23,12 @@ from protocol.formats.cells import absent_pmus
 from protocol.kernels import Bytes, Integers, Singles, Words
 
 QUANTITIES = ("frequency", "rocof", "magnitude", "angle_rad", "analog", "digital")
+FORMAT = 2
+"""The version of the archive, and of Parquet files, that is written. Every earlier one is read."""
+
+
+class Damaged(Exception):
+    """A file's contents are not what was written."""
 
 
 class Table(NamedTuple):
@@ -59,8 +64,8 @@ class Series:
     def __len__(self) -> int:
         return len(self.channels)
 
-    def table(self, batch: Batch) -> Table:
-        values, series = batch.values, np.empty((len(self), len(batch.time)), np.float32)
+    def table(self, batch: Batch, precision: type = np.float32) -> Table:
+        values, series = batch.values, np.empty((len(self), len(batch.time)), precision)
         with np.errstate(over="ignore", invalid="ignore"):
             for rows, array in zip(self.rows, _arrays(batch), strict=True):
                 series[rows] = array.T

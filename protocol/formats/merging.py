@@ -7,8 +7,8 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from pdc.archive.pieces import Piece, Table, series_of
-from pdc.batches.shapes import absent_batch, joined_config, side_by_side, spread_over
+from protocol.formats.pieces import Piece, Table, series_of
+from protocol.batches.shapes import absent_batch, joined_config, side_by_side, spread_over
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, per_second
@@ -81,7 +81,7 @@ def _placed(parts: list[Part]) -> list[_Placed]:
     for each in placed:
         piece = each.part.piece
         # A piece reaches to its next frame, so that a slow PMU does not vanish between two pieces.
-        each.until = piece.last + round(SECOND / per_second(piece.config.rate)) - _ROUNDING
+        each.until = piece.last + round(SECOND / per_second(piece.config.rate or 1)) - _ROUNDING
         latest = takes.setdefault(piece.lane, [])
         each.take = next((n for n, other in enumerate(latest) if other.part.piece.last < piece.first), len(latest))
         for other in latest[each.take : each.take + 1]:

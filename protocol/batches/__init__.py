@@ -1,0 +1,1 @@
+"""Decoded frames, as both ends rearrange them."""

@@ -1,0 +1,126 @@
+"""Writers of phasor files: a module for each format, and a line in ``FORMATS``.
+
+::
+
+    with open_writer(path, style, layout) as writer:
+        for batch in batches:  # of any streams, rates and configurations
+            writer.write(batch)
+
+Times are UTC to the microsecond, values single precision, magnitudes RMS, and angles degrees except in Parquet. An
+absent PMU has a STAT of 32768 and no values. A leap second's instants come twice, in order. A repeated name is
+numbered: ``VA``, ``VA (2)``. In CSV, a cell that a spreadsheet would run (``= + - @``) has a leading ``'``.
+
+**JSON Lines**: a record for each frame, with ``time``, ``stream``, ``time_quality`` and ``pmus``. Absent is ``null``.
+
+**Long CSV**: a row for each PMU in each frame. The columns are ``time, stream, time_quality, id, station, stat, valid,
+frequency, rocof``, and then ``NAME magnitude``, ``NAME angle``, ``NAME value`` (an analog) and ``digital N`` (a word,
+from 1). A cell is empty if the value is absent, or the PMU has no such channel.
+
+**Wide CSV**: a row for each instant. After ``time``, each PMU has ``STATION:id``, ``STATION:rate`` (its DATA_RATE),
+``STATION:stat``, ``STATION:time_quality``, ``STATION:frequency``, ``STATION:rocof``, and its channels, named as in the
+long CSV after ``STATION:``. Absent is an empty cell; ``id``, ``rate``, ``stat`` and ``time_quality`` are never empty.
+A slower PMU is absent between its own instants, and an instant at which no stream has a frame has no row.
+
+**COMTRADE** (2013, FLOAT32, no sampling rate: timed by its stamps) has the wide CSV's rows. Absent is NaN.
+
+====================================  =====================  ===========
+Analog channel                        Phase field            Unit
+====================================  =====================  ===========
+``STATION:frequency``                 ``F``                  Hz
+``STATION:rocof``                     ``df``                 Hz/s
+``STATION:NAME magnitude``            ``Am``                 V or A
+``STATION:NAME angle``                ``Aa``                 deg
+``STATION:NAME value``                empty                  none
+====================================  =====================  ===========
+
+In place of ``A`` stands ``B``, ``C``, ``P`` (positive sequence), ``-``, ``0``, or ``X`` for any other or unknown. Every
+channel's circuit field is ``id=7 rate=30 nominal=60``. Status channels come in words of 16, lowest bit first. The first
+word is the row's time quality (phase fields ``T1`` to ``T16``, with no station). Then each PMU has its STAT (``S0`` to
+``SF``), its own time quality (``T1`` to ``T16``), and its digital words (``B0`` to ``BF``; a bit with no name is
+``STATION:digital WORD.BIT``).
+
+In ``STATION:CHANNEL`` there is exactly one colon. Any other is ``%3A``, and in COMTRADE a comma is ``%2C`` and a quote
+``%22``; ``urllib.parse.unquote`` gives each half back. A station with no name is ``PMU 7``.
+
+**Parquet** has a row for each value: ``time, id, station, channel, quantity, value, stat, time_quality``. ``quantity`` is
+one of ``pieces.QUANTITIES``, angles are radians, and absent is null. It is laid out as ``segments`` says, and its
+``phasornet`` metadata lists the pieces, each with its whole configuration (``pieces.unpack``). Pieces of different
+streams are in no order of time.
+
+When a file cannot take what comes (a new channel in a live stream, for one), it goes on in ``NAME-2``.
+"""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple
+
+from protocol.errors import InputError, require
+from protocol.formats.destination import check_writable
+from protocol.formats.styles import CsvLayout, FileStyle, choose, write_errors
+from protocol.formats.writers.base import Writer
+from protocol.formats.writers.joined import Progress, joined_first
+
+
+class Format(NamedTuple):
+    writer: str
+    """The module and the class, which are imported only when they are used."""
+    is_joined: bool = False
+    """It has a row for each instant of all the streams."""
+    binary: str = ""
+    """If it is not text, and so needs a file: that file's extension."""
+    needs: tuple[str, str] | None = None
+    """A package, and the extra that brings it."""
+
+
+FORMATS = {
+    (FileStyle.JSONL, None): Format("jsonl.JsonlWriter"),
+    (FileStyle.CSV, CsvLayout.LONG): Format("long_csv.LongCsvWriter"),
+    (FileStyle.CSV, CsvLayout.WIDE): Format("wide_csv.WideCsvWriter", is_joined=True),
+    (FileStyle.PARQUET, None): Format("parquet.ParquetWriter", binary=".parquet", needs=("pyarrow", "archive")),
+    (FileStyle.COMTRADE, None): Format("comtrade.PhasorComtradeWriter", is_joined=True, binary=".cfg"),
+}
+
+
+def choose_format(path: Path | None, style: FileStyle | None = None, layout: CsvLayout | None = None) -> Format:
+    """The format that the file's extension and the flags name. Raises ``InputError`` if it cannot be written."""
+    style = choose(FileStyle, style or (FileStyle.CSV if layout and not path else None), path)
+    if (key := (style, layout or (CsvLayout.LONG if style is FileStyle.CSV else None))) not in FORMATS:
+        raise InputError(f"--layout shapes a CSV, and this is {style}")
+    chosen = FORMATS[key]
+    if chosen.binary and not path:
+        raise InputError(f"{style} is not text: give --output FILE{chosen.binary}")
+    if chosen.needs:
+        require(*chosen.needs, f"writing {style}")
+    if path:
+        check_writable(path)
+    return chosen
+
+
+@contextmanager
+def open_writer(
+    path: Path | None,
+    style: FileStyle | None = None,
+    layout: CsvLayout | None = None,
+    *,
+    is_joined: bool = False,
+    span: tuple[int, int] | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Writer]:
+    """A writer to a file, or to standard output. An older file is kept until there is a frame to replace it.
+
+    For wide CSV and COMTRADE, the batches wait in a temporary file and are joined at the end. With ``is_joined``, the
+    caller says that they are one stream already, and they are written as they come. ``span`` is then the earliest time
+    and the latest, if those are known. ``progress`` shows the joining.
+    """
+    chosen = choose_format(path, style, layout)
+    module, name = chosen.writer.split(".")
+    kind = getattr(import_module(f"{__name__}.{module}"), name)
+    with write_errors(path), closing(kind(path)) as writer:
+        if chosen.is_joined and not is_joined:
+            with joined_first(writer, path, progress) as waiting:
+                yield waiting
+        else:
+            writer.span = span
+            yield writer

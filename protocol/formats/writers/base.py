@@ -1,0 +1,81 @@
+"""What every writer of phasor files has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO
+
+from protocol.batches.shapes import rows_of
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.formats.styles import opened
+from protocol.log import log
+
+_BLOCK_BYTES = 2**18
+
+
+class Writer(ABC):
+    """Takes batches, and writes them to ``path`` or to standard output."""
+
+    has_header = False
+    """It is better told of every configuration before the first frame."""
+    has_ending = False
+    """Its file cannot be read until it is closed."""
+    span: tuple[int, int] | None = None
+    """The earliest time that will come and the latest, if they are known."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = self._first_path = path
+        self._open = ExitStack()
+
+    def declare(self, config: StreamConfig) -> None:  # noqa: B027, most formats need no notice
+        """Announce a stream's configuration ahead of its frames."""
+
+    @abstractmethod
+    def write(self, batch: Batch) -> None: ...
+
+    def flush(self) -> None:  # noqa: B027, not every format can be read before its end
+        """Pass on what has been written, for a reader who is waiting."""
+
+    def close(self) -> None:
+        self._open.close()
+
+    def _next_file(self, why: str, *beside: str) -> Path:
+        """Close the file, and name the next, which replaces nothing. ``beside`` are its companions' extensions."""
+        assert self._first_path
+        self._open.close()
+        names = (self._first_path.with_stem(f"{self._first_path.stem}-{number}") for number in count(2))
+        self.path = next(name for name in names if not any(map(Path.exists, [name, *map(name.with_suffix, beside)])))
+        log.warning("%s continues the %s", self.path, why)
+        return self.path
+
+
+class TextWriter(Writer):
+    """A writer whose lines can be read as they come."""
+
+    def __init__(self, path: Path | None) -> None:
+        super().__init__(path)
+        self._file: BinaryIO = self._open.enter_context(opened(path))
+        self._has_begun = False
+
+    def flush(self) -> None:
+        self._file.flush()
+
+    def _begin(self, header: bytes) -> None:
+        """After the first header, a file goes on in NAME-2, so that each stays one table."""
+        if self._has_begun and self.path and self.path.is_file():
+            self._file = self._open.enter_context(opened(self._next_file("table, because there are new channels")))
+        elif self._has_begun:
+            log.warning("%s has a new header here, because there are new channels", "the table")
+            self._file.write(b"\n")
+        self._has_begun = True
+        self._file.write(header)
+
+
+def in_blocks(batch: Batch) -> Iterator[Batch]:
+    """A few frames at a time, because a value takes twenty times the memory while it is made text."""
+    frames = max(_BLOCK_BYTES // batch.config.data_size, 1)
+    for at in range(0, len(batch.time), frames):
+        yield batch if len(batch.time) <= frames else rows_of(batch, slice(at, at + frames))

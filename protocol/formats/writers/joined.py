@@ -1,0 +1,111 @@
+"""What the formats with a row for each instant share: one layout for a file, and ``STATION:CHANNEL`` names."""
+
+import re
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+from protocol.batches.shapes import PerConfig, Reshaper, keys_in, union_of
+from protocol.c37118.config import PmuConfig, StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.formats.joining import Joining, joining
+from protocol.formats.writers.base import Writer
+from protocol.text import numbered
+
+Progress = Callable[[str, float], AbstractContextManager[Callable[[float], None]]]
+"""As ``protocol.command.progress.progress``."""
+
+
+class JoinedWriter(Writer):
+    """Takes one stream. A PMU or channel that goes is absent; one that is new, or a new name, needs a new layout."""
+
+    def __init__(self, path: Path | None) -> None:
+        super().__init__(path)
+        self._layout: StreamConfig | None = None
+        self._rates: dict[tuple[int, str], int] = {}
+        self._reshaped = Reshaper(self._fit)
+
+    def declare(self, config: StreamConfig) -> None:
+        """A joined stream has only the fastest rate, so each PMU's own is taken from here."""
+        self._rates |= {(pmu.idcode, pmu.station): config.rate for pmu in config.pmus}
+
+    def write(self, batch: Batch) -> None:
+        if len(batch.time) and batch.config.pmus:
+            self._write_rows(self._reshaped(batch))
+
+    def _fit(self, config: StreamConfig) -> StreamConfig:
+        if self._layout is None or not _holds(self._layout, config):
+            self._layout = replace(union_of([self._layout, config]), rate=config.rate) if self._layout else config
+            self._reshaped = Reshaper(self._fit)
+            self._lay_out(self._layout)
+        return self._layout
+
+    def _rate_of(self, pmu: PmuConfig, config: StreamConfig) -> int:
+        return self._rates.get((pmu.idcode, pmu.station), config.rate)
+
+    @abstractmethod
+    def _lay_out(self, config: StreamConfig) -> None:
+        """The rows that follow have this configuration."""
+
+    @abstractmethod
+    def _write_rows(self, batch: Batch) -> None: ...
+
+
+def _holds(layout: StreamConfig, config: StreamConfig) -> bool:
+    """Whether a layout has a place for every value of a configuration, under the right station's name."""
+
+    def places(each: StreamConfig) -> list[set[object]]:
+        stations = zip(numbered(pmu.idcode for pmu in each.pmus), (pmu.station for pmu in each.pmus), strict=True)
+        return [set(stations), *map(set, keys_in(each))]
+
+    return layout.rate == config.rate and all(map(set.issubset, places(config), places(layout)))
+
+
+class _Waiting(Writer):
+    """Keeps the batches for a ``JoinedWriter`` until all have come."""
+
+    def __init__(self, writer: Writer, streams: Joining) -> None:
+        super().__init__(writer.path)
+        self._declare, self._streams = PerConfig(writer.declare), streams
+
+    def write(self, batch: Batch) -> None:
+        self._declare(batch.config)
+        self._streams.add(batch)
+
+
+@contextmanager
+def joined_first(writer: Writer, path: Path | None, progress: Progress | None) -> Iterator[Writer]:
+    """The batches wait beside the file, since the system's temporary folder may be in memory."""
+    is_device = path and path.exists() and not path.is_file()
+    with joining(path.resolve().parent if path and not is_device else None) as streams:
+        yield _Waiting(writer, streams)
+        first, last = writer.span = streams.span()
+        bar = progress(f"writing {path}", last - first + 1) if progress and path else nullcontext(lambda done: None)
+        with bar as report:
+            for batch in streams.batches():
+                writer.write(batch)
+                report(int(batch.time[-1]) - first)
+
+
+def escaped(name: str, reserved: str = ":") -> str:
+    """With ``reserved`` characters as in a URL, and so a percent sign that would be taken for one of those."""
+    return re.sub(f"[{reserved}]|%(?=[0-9A-Fa-f]{{2}})", lambda found: f"%{ord(found[0]):02X}", name)
+
+
+def unique(names: Iterable[str]) -> list[str]:
+    """The second NORTH is ``NORTH (2)``, unless there is one of that name already."""
+    names = list(names)
+    taken, seen, result = set(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        while seen[name] > 1 and f"{name} ({seen[name]})" in taken:
+            seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return result
+
+
+def station_of(pmu: PmuConfig) -> str:
+    return pmu.station.strip() or f"PMU {pmu.idcode}"

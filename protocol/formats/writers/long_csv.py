@@ -1,0 +1,38 @@
+"""CSV with a row for each PMU in each frame."""
+
+from pathlib import Path
+
+from protocol.batches.shapes import PerConfig
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.formats.cells import Template, cells
+from protocol.formats.csv_table import CsvColumns
+from protocol.formats.writers.base import TextWriter, in_blocks
+
+
+class LongCsvWriter(TextWriter):
+    """A channel name that was not declared before the first frame needs a new header."""
+
+    has_header = True
+
+    def __init__(self, path: Path | None) -> None:
+        super().__init__(path)
+        self._columns = CsvColumns()
+        self._templates = PerConfig(self._template)
+        self._is_stale = True
+
+    def declare(self, config: StreamConfig) -> None:
+        if self._columns.add(config):
+            self._is_stale, self._templates = True, PerConfig(self._template)
+
+    def write(self, batch: Batch) -> None:
+        for block in in_blocks(batch):
+            template = self._templates(batch.config)
+            if self._is_stale:
+                self._is_stale = False
+                self._begin(self._columns.header())
+            self._file.write(template.fill(cells(block, b"")))
+
+    def _template(self, config: StreamConfig) -> Template:
+        self.declare(config)
+        return self._columns.template(config)

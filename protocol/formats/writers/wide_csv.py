@@ -1,0 +1,32 @@
+"""CSV with a row for each instant, and columns for each PMU."""
+
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.formats.cells import Template, cells, columns_of
+from protocol.formats.csv_table import MAX_COLUMNS, channel_columns
+from protocol.formats.writers.base import TextWriter, in_blocks
+from protocol.formats.writers.joined import JoinedWriter, escaped, station_of, unique
+from protocol.log import log
+from protocol.text import csv_cell, printable
+
+
+class WideCsvWriter(JoinedWriter, TextWriter):
+    def _lay_out(self, config: StreamConfig) -> None:
+        names = ["time"]
+        parts: list[str | int] = [0]
+        stations = unique(escaped(printable(station_of(pmu))) for pmu in config.pmus)
+        for station, pmu, at in zip(stations, config.pmus, columns_of(config), strict=True):
+            own: dict[str, str | int] = {"id": str(pmu.idcode), "rate": str(self._rate_of(pmu, config))}
+            own |= {"stat": at.stat, "time_quality": at.time_quality, "frequency": at.frequency, "rocof": at.rocof}
+            own |= channel_columns(pmu, at)
+            names += [csv_cell(f"{station}:{escaped(name)}") for name in own]
+            parts += [part for cell in own.values() for part in (",", cell)]
+        if len(names) > MAX_COLUMNS:
+            advice = f"a spreadsheet shows only {MAX_COLUMNS:,}: choose PMUs or channels, or --layout long"
+            log.warning("%s has %s columns, and %s", self.path or "the table", f"{len(names):,}", advice)
+        self._template = Template([*parts, "\n"])
+        self._begin((",".join(names) + "\n").encode())
+
+    def _write_rows(self, batch: Batch) -> None:
+        for block in in_blocks(batch):
+            self._file.write(self._template.fill(cells(block, b"")))
