@@ -6,6 +6,7 @@ on standard input, which on Windows hangs the import of numpy.
 """
 
 import asyncio
+import logging
 import os
 import pickle
 import signal
@@ -18,6 +19,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import cache
 
 from protocol.command.channel import Channel
+from protocol.log import log
 
 Process = subprocess.Popen[bytes]
 
@@ -37,7 +39,9 @@ async def child(
     """Run ``python -m ...`` at the other end of ``channel``, with copies of ``sockets``. Leaving ends it."""
     channel, (ours, theirs) = channel or Channel(lambda messages: None), socket.socketpair()
     with theirs:
-        variables = {**os.environ, _IS_CHILD: "1", **(environment or {})}
+        # A program that hosts us has not asked for our progress, unless it has set the log's level.
+        quiet = {} if log.isEnabledFor(logging.INFO) else {"PHASORNET_LOG": "warning"}
+        variables = {**os.environ, **quiet, _IS_CHILD: "1", **(environment or {})}
         try:
             process = _start([sys.executable, "-P", "-m", *arguments], variables, [theirs, *sockets])
         except OSError:

@@ -8,6 +8,7 @@ import atexit
 import dis
 import inspect
 import threading
+import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, suppress
@@ -136,6 +137,15 @@ class Hosted(Generic[T]):
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
+    def _holds_within(self, timeout: float | None, condition: Callable[[], bool]) -> bool:
+        """Block until a condition, which is tested on the loop, holds. Returns whether it did in time."""
+        started = time.monotonic()
+        while not self.call(condition):
+            if timeout is not None and time.monotonic() - started >= timeout:
+                return False
+            time.sleep(0.005)
+        return True
+
     def _wait_for_start(self) -> None:
         try:
             self._settled.wait()
@@ -166,7 +176,8 @@ class Hosted(Generic[T]):
             with asyncio.Runner(loop_factory=new_loop) as runner:
                 runner.run(self._hold(factory))
         except BaseException as error:
-            self._stop(error)
+            if not self._is_entered:  # Later it is only the loop's closing, which Python 3.12 hinders as it exits.
+                self._stop(error)
         if self._failure and self._is_entered:
             log.error("%s has failed: %s", self._name, self._failure)  # The next call may be a long way off.
         for answer in list(self._calls):
@@ -208,7 +219,7 @@ class _Unanswered(Exception):
 
 async def _until(event: threading.Event) -> None:
     """``to_thread`` would leave a thread behind in the caller's loop."""
-    while not event.is_set():  # noqa: ASYNC110
+    while not event.is_set():
         await asyncio.sleep(0.005)
 
 

@@ -149,6 +149,15 @@ def raise_file_limit(sockets: int) -> None:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
             break
+    check_file_limit(sockets)
+
+
+def check_file_limit(sockets: int) -> None:
+    """Say how to get more descriptors, if they are too few."""
+    try:
+        import resource
+    except ImportError:
+        return
     limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
     if 0 <= limit < sockets + _SPARE_FILES:
         log.warning(

@@ -145,6 +145,23 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def reachable(address: Address) -> Address:
+    """An address that is served on every interface, as this machine can dial it."""
+    return replace(address, host={"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host))
+
+
+def source_url(output: Address) -> str:
+    """The source address that reads a C37.118 output. A client of TLS must add its own files."""
+    source = replace(reachable(output), scheme=output.scheme.replace("-push", "-listen"))
+    given = {
+        "data": output.data and output.data.endpoint,
+        "interface": _is_group((output.data or output).host) and output.interface,
+        "baud": output.baud != Address.baud and output.baud,
+    }
+    query = "&".join(f"{name}={value}" for name, value in given.items() if value)
+    return f"{source}{'&' if '?' in str(source) else '?'}{query}" if query else str(source)
+
+
 def _is_group(host: str) -> bool:
     try:
         return ip_address(host).is_multicast

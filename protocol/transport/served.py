@@ -37,6 +37,8 @@ class Server:
     refused: int = 0
     cut_off: int = 0
     udp: UdpSocket | None = None
+    transports: set[asyncio.Transport] = field(default_factory=set)
+    """Those of its clients on byte streams."""
 
     @property
     def unsent(self) -> int:
@@ -57,6 +59,16 @@ class Server:
             return True
         self.refused += 1
         return False
+
+    async def drain(self, patience: float) -> None:
+        """Wait until the system has all that is queued for the clients, and cut off those for which it will not."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while any(transport.get_write_buffer_size() for transport in self.transports):
+                    await asyncio.sleep(0.01)
+        for transport in [each for each in self.transports if each.get_write_buffer_size()]:
+            log.warning("%s closes with frames that a client has not taken", self.address.endpoint)
+            transport.abort()
 
     def end(self, session: Session) -> None:
         self.sessions.discard(session)
@@ -88,6 +100,7 @@ class Connection(asyncio.Protocol):
         self._transport.set_write_buffer_limits(SLOW_CLIENT_BYTES)
         self.session = Session(name, self._streams, self._send, self._data_writer or self._send, self._hang_up)
         self._server.sessions.add(self.session)
+        self._server.transports.add(self._transport)
         if self._server.address.scheme in ("tcp", "tcp-push") and sockets.BULK_IO:
             self._descriptor = transport.get_extra_info("socket").fileno()
             self._await_drain()
@@ -172,6 +185,7 @@ class Connection(asyncio.Protocol):
             self._deadline.cancel()
         if self.session:
             session, self.session = self.session, None
+            self._server.transports.discard(self._transport)
             self._server.end(session)
 
 
