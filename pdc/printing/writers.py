@@ -26,12 +26,12 @@ class Output:
         self.style, self.path, self._layout = choose(ExportStyle, asked, path), path, layout
         self.is_joined = False
         """It has a row for each instant of all the streams."""
-        if path:
-            check_writable(path, inputs)
         if self.style is not ExportStyle.TABLE:
-            self.is_joined = writers.choose_format(path, FileStyle(self.style), layout).is_joined
+            self.is_joined = writers.choose_format(path, FileStyle(self.style), layout, list(inputs)).is_joined
         elif layout:
             raise InputError("--layout shapes a CSV, and this is a table")
+        elif path:
+            check_writable(path, inputs)
 
     def open(
         self, *, is_joined: bool = False, span: tuple[int, int] | None = None, live: str = "", every: int = 0
@@ -65,7 +65,7 @@ class PlainTableWriter(TextWriter):
         for row, time in enumerate(batch.time.tolist()):
             period = time // self._every if self._every else -1
             if period < 0 or period != self._last.get(batch.config.idcode):
-                self._file.write(plain_rows(batch, row).encode())
+                self._put(plain_rows(batch, row).encode())
             self._last[batch.config.idcode] = period
 
 

@@ -1,8 +1,9 @@
 """Write a COMTRADE record of the 2013 edition, as FLOAT32 in UTC, a block of samples at a time."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -14,9 +15,10 @@ from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_reader import NO_STAMP, row_type
 from protocol.kernels import Integers
-from protocol.text import printable
+from protocol.text import plural, printable
 
 _LARGEST = float(np.finfo(np.float32).max)
+_SLACK = 2**14  # bytes, because a disk gives room in blocks
 
 
 class Status(NamedTuple):
@@ -35,9 +37,13 @@ class ComtradeWriter:
         self.count = 0
         self.time_quality = 0
         """The worst clock code of what has been written. The header states it."""
+        self.leap_second = 3
+        """As the header states it: 1 if one was added, 2 if one was left out, and 3 if that is not known."""
+        self.error: OSError | None = None
         self.lows, self.highs = np.zeros(analogs), np.zeros(analogs)
         self._file = file
         self._layout = row_type("FLOAT32", analogs, digitals)
+        self.row_size = self._layout.itemsize
         self._rate, self._start, self._multiplier = rate, start, multiplier
 
     def has_room(self, times: Integers) -> bool:
@@ -71,7 +77,11 @@ class ComtradeWriter:
             rows["bits"] = np.packbits(bits, axis=1, bitorder="little").view("<u2")
         self.lows = np.fmin(self.lows, np.fmin.reduce(rows["raw"], axis=0, initial=0))
         self.highs = np.fmax(self.highs, np.fmax.reduce(rows["raw"], axis=0, initial=0))
-        self._file.write(rows.tobytes())
+        try:
+            self._file.write(rows.tobytes())
+        except OSError as error:
+            self.error = error  # The file may now end in part of a sample, even if it closes well.
+            raise
         self.count += len(rows)
         self.time_quality = max(self.time_quality, time_quality & CLOCK_CODE)
 
@@ -88,8 +98,11 @@ def write_comtrade(
     start: int,
     trigger: int | None = None,
     span: float = 0.0,
+    keep_start: bool = False,
 ) -> Iterator[ComtradeWriter]:
     """Write ``path``'s .dat, and at the end its .cfg. After an error, neither is left.
+
+    With ``keep_start``, a full disk instead leaves a whole record of as many samples as fit.
 
     Values are primary, in each ``Analog``'s unit. ``start`` and ``trigger`` are nanoseconds since 1970, kept to
     the microsecond. With a ``rate`` of 0, each ``write`` gives times, over at most ``span`` seconds. Those are
@@ -102,10 +115,9 @@ def write_comtrade(
         file = data.open("wb")
     except OSError as error:
         raise InputError(f"cannot write {data}: {describe(error)}") from None
-    try:
-        with file:
-            writer = ComtradeWriter(file, len(analogs), len(digitals), rate, start, multiplier)
-            yield writer
+    writer = ComtradeWriter(file, len(analogs), len(digitals), rate, start, multiplier)
+
+    def configuration() -> bytes:
         lines = [
             f"{_field(station)},phasornet,2013",
             f"{len(analogs) + len(digitals)},{len(analogs)}A,{len(digitals)}D",
@@ -117,14 +129,34 @@ def write_comtrade(
             lines.append(f"{n},{','.join(map(_field, status[:3]))},{status.normal}")
         lines += [f"{nominal:g}", "1" if rate else "0", f"{rate:.12g},{writer.count}"]
         lines += [_stamp(start), _stamp(start if trigger is None else trigger), "FLOAT32", str(multiplier)]
-        lines += ["0,0", f"{writer.time_quality:X},3"]
-        header.write_bytes("".join(f"{line}\r\n" for line in lines).encode())
+        lines += ["0,0", f"{writer.time_quality:X},{writer.leap_second}"]
+        return "".join(f"{line}\r\n" for line in lines).encode()
+
+    def has_kept_some() -> bool:
+        """The last samples make way for the configuration, without which none could be read."""
+        with suppress(OSError):
+            room = data.stat().st_size - len(configuration()) - _SLACK
+            writer.count = min(writer.count, room // writer.row_size)
+            if writer.count > 0:
+                os.truncate(data, writer.count * writer.row_size)
+                return bool(header.write_bytes(configuration()))
+        return False
+
+    try:
+        with file:
+            yield writer
+        if writer.error:
+            raise writer.error
+        header.write_bytes(configuration())
     except BaseException as error:
-        data.unlink(missing_ok=True)
-        if header.is_file():
-            header.unlink()
-        if isinstance(error, OSError) and not isinstance(error, PhasornetError):
-            raise PhasornetError(f"cannot write {header}: {describe(error)}") from None
+        is_disk = isinstance(error, OSError) and not isinstance(error, PhasornetError)
+        if not (is_kept := is_disk and keep_start and has_kept_some()):
+            data.unlink(missing_ok=True)
+            if header.is_file():
+                header.unlink()
+        if is_disk and isinstance(error, OSError):
+            kept = f"; it holds the first {plural(writer.count, 'sample')}" if is_kept else ""
+            raise PhasornetError(f"cannot write {header}: {describe(error)}{kept}") from None
         raise
 
 

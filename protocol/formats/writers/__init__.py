@@ -50,7 +50,7 @@ streams are in no order of time.
 When a file cannot take what comes (a new channel in a live stream, for one), it goes on in ``NAME-2``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -70,6 +70,8 @@ class Format(NamedTuple):
     """It has a row for each instant of all the streams."""
     binary: str = ""
     """If it is not text, and so needs a file: that file's extension."""
+    companions: tuple[str, ...] = ()
+    """If it is several files, their extensions."""
     needs: tuple[str, str] | None = None
     """A package, and the extra that brings it."""
 
@@ -79,12 +81,14 @@ FORMATS = {
     (FileStyle.CSV, CsvLayout.LONG): Format("long_csv.LongCsvWriter"),
     (FileStyle.CSV, CsvLayout.WIDE): Format("wide_csv.WideCsvWriter", is_joined=True),
     (FileStyle.PARQUET, None): Format("parquet.ParquetWriter", binary=".parquet", needs=("pyarrow", "archive")),
-    (FileStyle.COMTRADE, None): Format("comtrade.PhasorComtradeWriter", is_joined=True, binary=".cfg"),
+    (FileStyle.COMTRADE, None): Format("comtrade.PhasorComtradeWriter", is_joined=True, binary=".cfg", companions=(".cfg", ".dat")),
 }
 
 
-def choose_format(path: Path | None, style: FileStyle | None = None, layout: CsvLayout | None = None) -> Format:
-    """The format that the file's extension and the flags name. Raises ``InputError`` if it cannot be written."""
+def choose_format(
+    path: Path | None, style: FileStyle | None = None, layout: CsvLayout | None = None, inputs: Sequence[Path] = ()
+) -> Format:
+    """The format that the extension and the flags name. Raises if it cannot be written, or would replace an input."""
     style = choose(FileStyle, style or (FileStyle.CSV if layout and not path else None), path)
     if (key := (style, layout or (CsvLayout.LONG if style is FileStyle.CSV else None))) not in FORMATS:
         raise InputError(f"--layout shapes a CSV, and this is {style}")
@@ -94,7 +98,9 @@ def choose_format(path: Path | None, style: FileStyle | None = None, layout: Csv
     if chosen.needs:
         require(*chosen.needs, f"writing {style}")
     if path:
-        check_writable(path)
+        check_writable(path, inputs)
+        for suffix in chosen.companions:
+            check_writable(path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix), inputs)
     return chosen
 
 

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from mmap import ACCESS_READ, mmap
 from itertools import count
 from pathlib import Path
 from typing import BinaryIO
@@ -57,8 +58,8 @@ class TextWriter(Writer):
 
     def __init__(self, path: Path | None) -> None:
         super().__init__(path)
-        self._file: BinaryIO = self._open.enter_context(opened(path))
         self._has_begun = False
+        self._open_file()
 
     def flush(self) -> None:
         self._file.flush()
@@ -66,12 +67,29 @@ class TextWriter(Writer):
     def _begin(self, header: bytes) -> None:
         """After the first header, a file goes on in NAME-2, so that each stays one table."""
         if self._has_begun and self.path and self.path.is_file():
-            self._file = self._open.enter_context(opened(self._next_file("table, because there are new channels")))
+            self._next_file("table, because there are new channels")
+            self._open_file()
         elif self._has_begun:
             log.warning("%s has a new header here, because there are new channels", "the table")
             self._file.write(b"\n")
+        self._put(header)
+
+    def _put(self, lines: bytes) -> None:
         self._has_begun = True
-        self._file.write(header)
+        self._file.write(lines)
+
+    def _open_file(self) -> None:
+        self._open.callback(self._drop_part_of_a_line, self.path)
+        self._file: BinaryIO = self._open.enter_context(opened(self.path))
+
+    def _drop_part_of_a_line(self, path: Path | None) -> None:
+        """A full disk may cut a number short, and what is left of it would pass for a value."""
+        if self._has_begun and path and path.is_file():
+            with suppress(OSError, ValueError), path.open("r+b") as file:
+                with mmap(file.fileno(), 0, access=ACCESS_READ) as text:
+                    whole, size = text.rfind(b"\n") + 1, len(text)
+                if whole < size:
+                    file.truncate(whole)
 
 
 def in_blocks(batch: Batch) -> Iterator[Batch]:

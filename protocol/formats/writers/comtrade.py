@@ -8,13 +8,14 @@ import numpy as np
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
-from protocol.c37118.status import clock_code
+from protocol.c37118.status import LEAP_DELETE, LEAP_OCCURRED, LEAP_PENDING, clock_code
 from protocol.formats.cells import absent_pmus, degrees
 from protocol.formats.comtrade_config import Analog
 from protocol.formats.comtrade_writer import ComtradeWriter, Status, write_comtrade
 from protocol.formats.pieces import QUANTITIES, series_of
 from protocol.formats.writers.base import in_blocks
 from protocol.formats.writers.joined import JoinedWriter, escaped, station_of, unique
+from protocol.kernels import Bytes
 from protocol.phases import Component, identify
 from protocol.text import printable
 
@@ -43,6 +44,7 @@ class PhasorComtradeWriter(JoinedWriter):
     def __init__(self, path: Path | None) -> None:
         super().__init__(path)
         self._record: ComtradeWriter | None = None
+        self._quality = 0
 
     def _lay_out(self, config: StreamConfig) -> None:
         self._end_record("there are new channels")
@@ -56,6 +58,13 @@ class PhasorComtradeWriter(JoinedWriter):
             table = series.table(block).series
             table[series.rows[_ANGLE]] = degrees(block.values.polar[..., 1]).T
             self._record.write(table[series.quantities != _DIGITAL], _bits(block).T, block.time, _worst_clock(block))
+            self._note_leap(self._record, block.time_quality)
+
+    def _note_leap(self, record: ComtradeWriter, qualities: Bytes) -> None:
+        before = np.append(self._quality, qualities[:-1])
+        for quality in qualities[(before & LEAP_PENDING != 0) & (qualities & LEAP_OCCURRED != 0)].tolist():
+            record.leap_second = 2 if quality & LEAP_DELETE else 1
+        self._quality = int(qualities[-1])
 
     def _end_record(self, why: str) -> None:
         if self._record:
@@ -83,6 +92,7 @@ class PhasorComtradeWriter(JoinedWriter):
             rate=0,
             start=start,
             span=(last - start) / SECOND + 1,
+            keep_start=True,
         )
         return self._open.enter_context(record)
 

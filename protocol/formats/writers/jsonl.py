@@ -15,4 +15,4 @@ class JsonlWriter(TextWriter):
 
     def write(self, batch: Batch) -> None:
         for block in in_blocks(batch):
-            self._file.write(self._formats(batch.config).lines(block))
+            self._put(self._formats(batch.config).lines(block))

@@ -31,7 +31,7 @@ class LongCsvWriter(TextWriter):
             if self._is_stale:
                 self._is_stale = False
                 self._begin(self._columns.header())
-            self._file.write(template.fill(cells(block, b"")))
+            self._put(template.fill(cells(block, b"")))
 
     def _template(self, config: StreamConfig) -> Template:
         self.declare(config)

@@ -1,5 +1,6 @@
 """Parquet with a row for each value, as in the archive."""
 
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +16,8 @@ from protocol.formats.writers.base import Writer
 
 MAX_GROUPS = 20_000
 """Row groups in a file, whose footer is in memory until the end. That is up to 2,600 million values."""
+_FOOTER_BYTES = 2000  # for each row group
+_SPARE_BYTES = 2**20
 
 
 class ParquetWriter(Writer):
@@ -24,29 +27,42 @@ class ParquetWriter(Writer):
         super().__init__(path)
         self._gatherer = Gatherer(self._write_run, GROUP_ROWS)
         self._segment: SegmentWriter | None = None
-        self._has_failed = False
+        self._index_bytes = 0
+        self._is_full = self._has_failed = False
 
     def write(self, batch: Batch) -> None:
         self._gatherer.add(batch)
 
     def write_piece(self, origin: str, config: StreamConfig, table: Table) -> None:
         """Values that are in series already, as an archive's are."""
+        self._check_room(table)
         if self._segment is None or self._segment.groups >= MAX_GROUPS:
             if self._segment:
                 self._next_file("recording, because a Parquet file's index must fit in memory")
             self._segment = self._open.enter_context(self._segment_file())
         first, last = table.time[[0, -1]].tolist()
         piece = Piece(origin, config, first, last, len(table.time), lambda _: table)
+        described = pieces.describe(piece)
+        self._index_bytes += len(described["config"])
         with self._removed_on_failure():
-            self._segment.add(pieces.series_of(config), table, pieces.describe(piece))
+            self._segment.add(pieces.series_of(config), table, described)
 
     def close(self) -> None:
         with self._open:
-            if not self._has_failed:
+            if not (self._is_full or self._has_failed):
                 self._gatherer.release()
 
     def _write_run(self, batch: Batch) -> None:
         self.write_piece("", batch.config, pieces.series_of(batch.config).table(batch))
+
+    def _check_room(self, table: Table) -> None:
+        """Stop while the footer still fits, so that what has been written can be read."""
+        assert self.path
+        if self._segment and self.path.is_file():
+            footer = _FOOTER_BYTES * self._segment.groups + self._index_bytes
+            if shutil.disk_usage(self.path).free < 2 * table.series.nbytes + footer + _SPARE_BYTES:
+                self._is_full = True
+                raise PhasornetError(f"cannot write all of {self.path}: the disk is nearly full; it holds the start")
 
     @contextmanager
     def _segment_file(self) -> Iterator[SegmentWriter]:

@@ -29,4 +29,4 @@ class WideCsvWriter(JoinedWriter, TextWriter):
 
     def _write_rows(self, batch: Batch) -> None:
         for block in in_blocks(batch):
-            self._file.write(self._template.fill(cells(block, b"")))
+            self._put(self._template.fill(cells(block, b"")))
