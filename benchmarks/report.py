@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks.harness import process
 from pdc.archive import compaction
 from pdc.archive.folder import Folder
-from protocol.formats.pieces import Piece, Table
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.slots import slot_times
+from protocol.formats.pieces import Piece, Table
 from tests.kit.archives import FIRST
 
 PMUS, RATE, FRAMES = 100, 60, 36_000  # A file is ten minutes.

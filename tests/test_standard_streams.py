@@ -14,9 +14,9 @@ import pytest
 from pdc.client.subscriber import parse_sources
 from pdc.printing import spool
 from pdc.printing.follow import follow
+from protocol.errors import NetworkError, PhasornetError
 from protocol.formats.writers import open_writer
 from protocol.formats.writers.jsonl import JsonlWriter
-from protocol.errors import NetworkError, PhasornetError
 from tests.kit import wire
 from tests.kit.peers import PATIENCE, Device, free_port, now_slot, until
 from tests.kit.processes import command_line, records, run

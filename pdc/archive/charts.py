@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from pdc.archive import summaries
-from protocol.formats.merging import Part
-from protocol.formats.pieces import series_of
 from pdc.archive.reader import Archive
 from pdc.archive.summaries import COUNT, HIGH, LOW, MEAN
-from protocol.batches.shapes import PerConfig
 from pdc.charts.buckets import Buckets
 from pdc.charts.request import ChartRequest
 from pdc.charts.signals import Signals, wrapped
+from protocol.batches.shapes import PerConfig
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.errors import InputError
+from protocol.formats.merging import Part
+from protocol.formats.pieces import series_of
 
 MAX_FRAMES = 5_000_000
 MAX_PIECES = 200

@@ -11,13 +11,12 @@ from itertools import groupby
 from pathlib import Path
 
 from pdc.archive import summaries, tallies
-from protocol.formats import pieces
 from pdc.archive.folder import Folder, sync
-from protocol.formats.pieces import Damaged
 from pdc.archive.journal import HOUR, JournalReader
-from protocol.formats.segments import SegmentWriter
-from protocol.formats.pieces import Piece
 from protocol.c37118.slots import SECOND
+from protocol.formats import pieces
+from protocol.formats.pieces import Damaged, Piece
+from protocol.formats.segments import SegmentWriter
 
 POSITIONS = "_positions.json"
 

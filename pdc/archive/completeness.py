@@ -16,17 +16,16 @@ from numpy.typing import NDArray
 from pdc.archive import tallies
 from pdc.archive.compaction import POSITIONS
 from pdc.archive.folder import DAY, Folder, Segment
-from protocol.formats.pieces import Damaged
 from pdc.archive.journal import HOUR, JournalReader
 from pdc.archive.ledger import RUN, Ledger, Records
-from protocol.formats.merging import Part
-from protocol.formats.pieces import Piece
 from pdc.archive.reader import Archive
 from pdc.archive.roll import Pmu, Roll
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.slots import SECOND, nearest_slots, slot_times
 from protocol.errors import InputError, describe
 from protocol.formats.cells import iso_times
+from protocol.formats.merging import Part
+from protocol.formats.pieces import Damaged, Piece
 from protocol.kernels import Integers
 
 SKEW = 10 * SECOND

@@ -13,7 +13,7 @@ import numpy as np
 
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, describe
-from protocol.formats.pieces import FORMAT, Damaged
+from protocol.formats.pieces import FORMAT
 from protocol.log import log
 
 DAY = 86400 * SECOND

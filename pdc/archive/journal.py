@@ -20,13 +20,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from protocol.formats import pieces
 from pdc.archive.folder import check_format, sync
-from protocol.formats.pieces import FORMAT, Damaged
-from protocol.formats.pieces import Piece, Table
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Decoder
 from protocol.c37118.slots import SECOND
+from protocol.formats import pieces
+from protocol.formats.pieces import FORMAT, Damaged, Piece, Table
 from protocol.kernels import Bytes, Integers
 
 HOUR = 3600 * SECOND

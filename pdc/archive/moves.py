@@ -10,13 +10,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from protocol.formats.merging import Part
 from pdc.archive.stations import LASTING, Stations
 from protocol.batches.shapes import PerConfig, Reshaper, rows_of, union_of
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import absent_pmus
+from protocol.formats.merging import Part
 
 _LEFT_OUT = -1  # in place of an id
 

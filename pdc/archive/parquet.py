@@ -1,7 +1,7 @@
 """Read the archive's segments, which are Parquet files."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,11 +12,10 @@ import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from protocol.formats import pieces
 from pdc.archive.folder import check_format
-from protocol.formats.pieces import FORMAT, Damaged
-from protocol.formats.pieces import QUANTITIES, Piece, Series, Table
 from protocol.errors import InputError
+from protocol.formats import pieces
+from protocol.formats.pieces import Damaged, Piece, Table
 from protocol.formats.segments import INDEX_KEY
 from protocol.kernels import Integers
 

@@ -10,20 +10,19 @@ from typing import Self
 import numpy as np
 
 from pdc.archive import parquet, summaries
-from protocol.formats import pieces
 from pdc.archive.folder import Folder, Segment
-from protocol.formats.pieces import Damaged
 from pdc.archive.journal import JournalReader
-from protocol.formats.merging import Part, merged
 from pdc.archive.moves import Moves
-from protocol.formats.pieces import Piece, Table
 from pdc.archive.stations import Stations
 from pdc.batches.choice import Choice
 from protocol.batches.shapes import PerConfig, joined_config, keys_in, union_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.errors import InputError, PhasornetError, describe
+from protocol.formats import pieces
 from protocol.formats.cells import iso_times
+from protocol.formats.merging import Part, merged
+from protocol.formats.pieces import Damaged, Piece, Table
 from protocol.kernels import Integers
 from protocol.log import log
 from protocol.text import plural

@@ -12,12 +12,12 @@ from typing import Any
 
 from pdc.archive import compaction
 from pdc.archive.folder import Folder, Retention
-from protocol.formats.pieces import Damaged
 from pdc.archive.journal import Entry, JournalReader, JournalWriter
 from pdc.archive.stations import Stations
 from pdc.events.event import Event
 from protocol.c37118.slots import SECOND
 from protocol.errors import PhasornetError, describe
+from protocol.formats.pieces import Damaged
 from protocol.text import plural
 
 SYNC_INTERVAL = 0.4

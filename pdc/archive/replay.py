@@ -7,7 +7,6 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from itertools import accumulate, count, pairwise
 
-from protocol.formats.merging import Part
 from pdc.archive.reader import Archive
 from protocol.batches.shapes import rows_of
 from protocol.c37118.config import ALL_FLOAT, POLAR, PmuConfig, StreamConfig
@@ -17,6 +16,7 @@ from protocol.c37118.encoder import Encoder
 from protocol.c37118.frames import MAX_FRAME_SIZE, restamped
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slots, on_grid, slot_at, slot_stamp, slot_time
 from protocol.c37118.status import CLOCK_CODE
+from protocol.formats.merging import Part
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.address import Address

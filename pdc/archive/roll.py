@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from protocol.formats.pieces import Piece
 from pdc.archive.stations import LASTING, Stations
 from protocol.c37118.slots import SECOND
+from protocol.formats.pieces import Piece
 from protocol.kernels import Integers
 
 _Identity = tuple[str, int, str]  # The origin, the id, and the first name.

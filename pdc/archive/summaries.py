@@ -11,12 +11,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from protocol.formats.pieces import Damaged
 from pdc.archive.parquet import unpack_index
-from protocol.formats.segments import pack_index
-from protocol.formats.pieces import QUANTITIES, Series, Table
 from pdc.charts.buckets import SUMMARY_STEP
 from protocol.c37118.status import DATA_ERROR
+from protocol.formats.pieces import QUANTITIES, Damaged, Series, Table
+from protocol.formats.segments import pack_index
 from protocol.kernels import Integers, Singles
 
 STEP = SUMMARY_STEP

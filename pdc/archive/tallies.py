@@ -12,10 +12,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from protocol.formats.pieces import Piece, Table
 from protocol.c37118.slots import nearest_slots
 from protocol.c37118.status import BY_ARRIVAL, DATA_ERROR, UNSYNCHRONISED
 from protocol.formats.cells import absent_pmus
+from protocol.formats.pieces import Piece, Table
 from protocol.kernels import Integers
 
 ABSENT, RECEIVED, VALID, SYNCHRONISED = range(4)

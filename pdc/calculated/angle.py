@@ -7,9 +7,9 @@ from typing import Annotated, ClassVar
 from pydantic import BeforeValidator
 
 from pdc.calculated.calculation import Calculation, ChannelName, Columns, Operand, Results, Slot, differ, is_usable
-from protocol.phases import Component
 from protocol.c37118.decoder import wrapped
 from protocol.kernels import kernel
+from protocol.phases import Component
 
 
 @kernel

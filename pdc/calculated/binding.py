@@ -8,9 +8,9 @@ from typing import NamedTuple
 from pdc.batches.choice import matches
 from pdc.calculated.calculation import Calculation, Operand, Results, Unfit
 from pdc.calculated.table import KINDS
-from protocol.phases import identify, leaves_components_blank
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig
 from protocol.c37118.config_frames import NAME_SIZE
+from protocol.phases import identify, leaves_components_blank
 from protocol.text import listed
 
 _RMS = 1  # ANUNIT's kind. The others are a point on the wave and a peak.

@@ -7,11 +7,11 @@ from typing import Annotated, ClassVar, NamedTuple
 
 from pydantic import AfterValidator, Field
 
-from protocol.phases import Component, Verdict
 from protocol.c37118.config import PhasorChannel
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.settings import Lower, Settings
 from protocol.kernels import Doubles, Flags, Integers, Words, inline
+from protocol.phases import Component, Verdict
 from protocol.transport.fields import Ids
 
 PHASES = (Component.A, Component.B, Component.C)

@@ -6,11 +6,11 @@ from operator import attrgetter
 
 import numpy as np
 
-from protocol.batches.selection import Keys
 from pdc.calculated.binding import Formula
 from pdc.calculated.calculation import Columns, Slot
 from pdc.calculated.clocks import judge_clocks
 from pdc.calculated.table import KINDS
+from protocol.batches.selection import Keys
 from protocol.c37118.layout import Values
 from protocol.kernels import Doubles, Integers, kernel
 

@@ -20,11 +20,11 @@ from pdc.calculated.calculation import (
     check_three_phases,
     is_usable,
 )
-from protocol.phases import Component
 from protocol.c37118 import config as c37
 from protocol.c37118.config import PhasorChannel
 from protocol.formats.settings import Many
 from protocol.kernels import inline, kernel
+from protocol.phases import Component
 
 _AHEAD = cmath.rect(1, 2 * math.pi / 3)  # the operator a
 _BEHIND = _AHEAD.conjugate()

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc.devices.names import labels_of
-from protocol.phases import main_voltage
 from pdc.devices.table import Device
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
 from protocol.formats.cells import degrees
 from protocol.kernels import Integers, Singles
+from protocol.phases import main_voltage
 from protocol.text import numbered
 
 QUANTITIES = ("frequency", "rocof", "magnitude", "angle", "value")

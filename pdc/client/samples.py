@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from protocol.batches.shapes import end_to_end
 from pdc.batches.warmup import warm_decoder
 from pdc.client.subscriber import Subscriber, parse_sources
 from pdc.devices.draft import Sample
+from protocol.batches.shapes import end_to_end
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame

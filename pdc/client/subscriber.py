@@ -10,9 +10,9 @@ from itertools import groupby
 
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner, Key
-from protocol.batches.shapes import PerConfig, Reshaper
 from pdc.connectors.common.inlet import Inlet, LinkInlet
 from pdc.connectors.table import connector_of, parse_source
+from protocol.batches.shapes import PerConfig, Reshaper
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.frames import FrameType

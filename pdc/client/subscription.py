@@ -14,12 +14,12 @@ from functools import partial
 from typing import Self
 
 from pdc.batches.choice import Channels, Choice, Pmus
-from protocol.batches.shapes import PerConfig, rows_of
 from pdc.batches.warmup import warm_decoder
 from pdc.batches.windows import Windower
 from pdc.client.frame import Catalogue, Frame
 from pdc.client.subscriber import Subscriber, parse_sources
 from pdc.client.window import Window
+from protocol.batches.shapes import PerConfig, rows_of
 from protocol.c37118.decoder import Batch
 from protocol.command.runner import new_loop
 from protocol.errors import InputError, NetworkError

@@ -43,7 +43,7 @@ class Window(Measurements):
 def data_frame(batch: Batch) -> Any:
     """A batch as a pandas DataFrame, with a row for each frame and a column for each station and signal.
 
-    ``protocol.formats.joining.joined`` makes batches of one layout from several streams, and ``end_to_end`` one of those.
+    ``protocol.formats.joining.joined`` gives several streams one layout, and ``end_to_end`` makes one batch.
     """
     require("pandas", "pandas", "a DataFrame")
     import pandas

@@ -13,11 +13,11 @@ import numpy as np
 
 from pdc.devices.diagnosis import FREQUENCY_RANGE
 from pdc.devices.names import labels_of
-from protocol.phases import Component, identify, main_voltage
 from pdc.devices.rows import CHANNEL_COLUMNS, COLUMNS, name_cell
 from protocol.c37118.config import PmuConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.status import DATA_ERROR
+from protocol.phases import Component, identify, main_voltage
 from protocol.text import csv_cell, printable
 
 # Common nominal voltages, line to line

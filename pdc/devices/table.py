@@ -10,8 +10,8 @@ from typing import NamedTuple
 from pdc.batches.choice import matches
 from pdc.devices.entries import PHASES, ChannelEntry, PmuEntry
 from pdc.devices.names import labels_of, under_former_names, with_names
-from protocol.phases import Component, identify, leaves_components_blank
 from protocol.c37118.config import DigitalWord, PmuConfig
+from protocol.phases import Component, identify, leaves_components_blank
 from protocol.text import listed
 
 _SILENT = ChannelEntry.model_construct(name="")

@@ -16,7 +16,6 @@ from pdc.alignment.aligner import TIME_BASE, Aligner, Member
 from pdc.alignment.store import Store
 from pdc.alignment.tables import DELAY_HISTORY
 from pdc.alignment.timekeeper import Timekeeper
-from protocol.batches.selection import Keys, Selection
 from pdc.calculated.calculator import Calculator
 from pdc.inputs.source import Source
 from pdc.outputs.notice import Filling, fill
@@ -24,6 +23,7 @@ from pdc.outputs.offers import side_by_side
 from pdc.outputs.plan import Plan, Planner, chosen_sources, policy_of
 from pdc.outputs.references import References
 from pdc.outputs.settings import OutputSettings
+from protocol.batches.selection import Keys, Selection
 from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.encoder import Encoder
 from protocol.c37118.slots import SECOND, describe_rate

@@ -5,11 +5,11 @@ from itertools import islice
 from typing import NamedTuple
 
 from pdc.alignment.aligner import Promise
-from protocol.batches.selection import Keys
 from pdc.calculated.calculator import possible
 from pdc.inputs.source import Source
 from pdc.outputs.offers import columns_of, side_by_side
 from pdc.outputs.plan import Plan
+from protocol.batches.selection import Keys
 
 
 class Filling(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Sequence
 from itertools import compress
 from typing import NamedTuple
 
-from protocol.batches.selection import Keys
 from pdc.inputs.source import Source
+from protocol.batches.selection import Keys
 from protocol.c37118.config import PmuConfig
 from protocol.text import numbered
 

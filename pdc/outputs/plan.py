@@ -9,11 +9,11 @@ from typing import NamedTuple
 from pdc.alignment.aligner import TIME_BASE, Member, Policy, is_faster
 from pdc.alignment.gather import FILTER, INTERPOLATE, PICK
 from pdc.batches.choice import matches, selects, spellings
-from protocol.batches.selection import Keys
 from pdc.calculated.binding import Binder, Extended, Formula, needed
 from pdc.inputs.source import Source
 from pdc.outputs.offers import Offer, columns_of, keys_of, offers_of, side_by_side
 from pdc.outputs.settings import OutputSettings
+from protocol.batches.selection import Keys
 from protocol.c37118 import config as c37
 from protocol.c37118.config import AnalogChannel, PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.config_frames import CFG2_OVERHEAD, cfg2_block_size, fill_streams

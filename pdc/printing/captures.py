@@ -5,9 +5,9 @@ from itertools import chain
 from pathlib import Path
 
 from pdc.batches.choice import Choice
-from protocol.batches.shapes import PerConfig, Reshaper
 from pdc.printing.export import export_batches
 from pdc.printing.writers import Output
+from protocol.batches.shapes import PerConfig, Reshaper
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
 from protocol.c37118.receiver import DataFrame

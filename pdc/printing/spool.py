@@ -74,7 +74,9 @@ class Spool:
         if self.writer and self.writer.has_ending:  # Without its end, all of the file would be lost.
             self._thread.join(ENDING)
             if self._thread.is_alive():
-                self.error = PhasornetError(f"{self.writer.path} was not finished in {ENDING:g} s, and may be unreadable")
+                self.error = PhasornetError(
+                    f"{self.writer.path} was not finished in {ENDING:g} s, and may be unreadable"
+                )
         with self._changed:
             self._items.clear()
         self._thread.join(0.1)

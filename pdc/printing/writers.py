@@ -1,9 +1,8 @@
 """Where a command's frames go: a table for people, or a format of ``protocol.formats.writers``."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
-from collections.abc import Iterator
 from pathlib import Path
 
 from pdc.printing.table import LiveTable, plain_header, plain_rows
@@ -39,7 +38,9 @@ class Output:
         """As ``writers.open_writer``. With a ``live`` title, a table in a terminal shows the latest values in place."""
         if self.style is ExportStyle.TABLE:
             return self._table(live, every)
-        return writers.open_writer(self.path, FileStyle(self.style), self._layout, is_joined=is_joined, span=span, progress=progress)
+        return writers.open_writer(
+            self.path, FileStyle(self.style), self._layout, is_joined=is_joined, span=span, progress=progress
+        )
 
     @contextmanager
     def _table(self, live: str, every: int) -> Iterator[Writer]:

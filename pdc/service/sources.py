@@ -8,13 +8,13 @@ from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
 from pdc.batches.framing import Framer, Freshness
-from protocol.batches.shapes import PerConfig
 from pdc.batches.warmup import warm_encoder
 from pdc.connectors.common.connector import Connector
 from pdc.connectors.common.inlet import STALE, Inlet, LinkInlet
 from pdc.connectors.table import connector_of
 from pdc.workers.host import Host
 from pdc.workers.pipe import Part, Start
+from protocol.batches.shapes import PerConfig
 from protocol.c37118.decoder import Batch
 from protocol.command.channel import Channel
 from protocol.command.supervised import Supervised

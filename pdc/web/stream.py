@@ -7,10 +7,10 @@ from contextlib import suppress
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from pdc.batches.choice import Choice
-from protocol.batches.shapes import PerConfig, Reshaper, rows_of
 from pdc.web.query import Query
 from pdc.web.state import WebState
 from pdc.workers.pipe import WHOLE
+from protocol.batches.shapes import PerConfig, Reshaper, rows_of
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import on_grid, per_second
 from protocol.errors import InputError

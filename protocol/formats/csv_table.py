@@ -38,7 +38,9 @@ class CsvColumns:
             parts += [0, f",{config.idcode},", at.time_quality, f",{pmu.idcode},{csv_cell(pmu.station)},"]
             parts += [at.stat, ",", at.valid, ",", at.frequency, ",", at.rocof]
             filled = 0
-            for position, column in sorted((self._names[name], column) for name, column in channel_columns(pmu, at).items()):
+            for position, column in sorted(
+                (self._names[name], column) for name, column in channel_columns(pmu, at).items()
+            ):
                 parts += ["," * (position + 1 - filled), column]
                 filled = position + 1
             parts.append("," * (len(self._names) - filled) + "\n")

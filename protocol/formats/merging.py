@@ -7,11 +7,11 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from protocol.formats.pieces import Piece, Table, series_of
 from protocol.batches.shapes import absent_batch, joined_config, side_by_side, spread_over
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, per_second
+from protocol.formats.pieces import Piece, Table, series_of
 from protocol.kernels import Integers
 
 _BATCH_BYTES, _BATCH_FRAMES = 2**21, 2**14

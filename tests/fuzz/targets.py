@@ -13,7 +13,6 @@ import pdc
 from pdc.alignment.aligner import Aligner
 from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
-from protocol.batches.selection import Selection
 from pdc.devices.diagnosis import implausible_values
 from pdc.inputs.source import Source
 from pdc.outputs.plan import Planner, policy_of
@@ -21,6 +20,7 @@ from pdc.printing.table import plain_rows
 from pdc.settings import Input, Output
 from pmu.replay.captured import load_streams
 from protocol import PhasornetError
+from protocol.batches.selection import Selection
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.config_frames import pack_config, unpack_config
 from protocol.c37118.decoder import Decoder

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from pdc.batches.choice import Choice
 from pdc.batches.joiner import Joiner
-from protocol.batches.shapes import Reshaper, absent_batch
 from pdc.batches.windows import Windower
 from protocol import InputError
+from protocol.batches.shapes import Reshaper, absent_batch
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.formats.times import parse_time
 

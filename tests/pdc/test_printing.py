@@ -9,12 +9,12 @@ from rich.console import Console
 from pdc.batches.choice import Choice
 from pdc.printing import table
 from pdc.printing.captures import print_capture
-from protocol.formats.writers import open_writer
 from protocol import InputError
 from protocol.c37118.config_frames import unpack_config
 from protocol.c37118.decoder import Decoder
 from protocol.c37118.frames import FrameType
 from protocol.formats.styles import ExportStyle
+from protocol.formats.writers import open_writer
 from tests.kit import wire
 
 NEW_YEAR = 1_767_225_600 * 60

@@ -42,8 +42,8 @@ word is the row's time quality (phase fields ``T1`` to ``T16``, with no station)
 In ``STATION:CHANNEL`` there is exactly one colon. Any other is ``%3A``, and in COMTRADE a comma is ``%2C`` and a quote
 ``%22``; ``urllib.parse.unquote`` gives each half back. A station with no name is ``PMU 7``.
 
-**Parquet** has a row for each value: ``time, id, station, channel, quantity, value, stat, time_quality``. ``quantity`` is
-one of ``pieces.QUANTITIES``, angles are radians, and absent is null. It is laid out as ``segments`` says, and its
+**Parquet** has a row for each value: ``time, id, station, channel, quantity, value, stat, time_quality``. ``quantity``
+is one of ``pieces.QUANTITIES``, angles are radians, and absent is null. It is laid out as ``segments`` says, and its
 ``phasornet`` metadata lists the pieces, each with its whole configuration (``pieces.unpack``). Pieces of different
 streams are in no order of time.
 
@@ -81,7 +81,9 @@ FORMATS = {
     (FileStyle.CSV, CsvLayout.LONG): Format("long_csv.LongCsvWriter"),
     (FileStyle.CSV, CsvLayout.WIDE): Format("wide_csv.WideCsvWriter", is_joined=True),
     (FileStyle.PARQUET, None): Format("parquet.ParquetWriter", binary=".parquet", needs=("pyarrow", "archive")),
-    (FileStyle.COMTRADE, None): Format("comtrade.PhasorComtradeWriter", is_joined=True, binary=".cfg", companions=(".cfg", ".dat")),
+    (FileStyle.COMTRADE, None): Format(
+        "comtrade.PhasorComtradeWriter", is_joined=True, binary=".cfg", companions=(".cfg", ".dat")
+    ),
 }
 
 

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from mmap import ACCESS_READ, mmap
 from itertools import count
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import BinaryIO
 

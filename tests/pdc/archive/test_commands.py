@@ -116,9 +116,7 @@ def test_each_format_is_read_by_another_program(archive, tmp_path):
         dict(zip(record.status_channel_ids, record.status, strict=True)),
     )
     assert analogs["NORTH:VA angle"][0] == pytest.approx(math.degrees(3.1)) and analogs["NORTH:frequency"][1100] == 65
-    assert list(status["SOUTH:DTVLD"][:3]) == [0, 1, 0] and [
-        status[f"NORTH:D{n}"][0] for n in range(3)
-    ] == [1, 0, 1]
+    assert list(status["SOUTH:DTVLD"][:3]) == [0, 1, 0] and [status[f"NORTH:D{n}"][0] for n in range(3)] == [1, 0, 1]
     assert record.time[1140] - record.time[1139] == pytest.approx(31 / 60, abs=2e-6)
     assert [each.uu for each in record.cfg.analog_channels[:6]] == ["Hz", "Hz/s", "V", "deg", "A", "deg"]
 

@@ -5,8 +5,8 @@ import math
 
 import pytest
 
-from protocol.phases import main_voltage
 from protocol import InputError
+from protocol.phases import main_voltage
 from tests.kit import wire
 from tests.kit.calculating import Calculating, at, block, settings_of
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import pytest
 
 from pdc.client.samples import sample
-from protocol import phases
 from pdc.devices.draft import as_csv, as_toml, drafts_of
 from pdc.devices.frames import Trimmer
 from pdc.devices.settings import DeviceSettings
+from protocol import phases
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
 from protocol.c37118.config_frames import config_body, unpack_config
 from protocol.c37118.frames import FrameType

@@ -80,7 +80,7 @@ def by_instant(request, tmp_path):
 
 @pytest.fixture
 def capture(tmp_path):
-    block = wire.Block([(7200.1, math.radians(30.5)), (12.5, -1)], 60.02, 0.25, [1.5], [0x8005], stat=0x2841)
+    block = wire.Block([(7200.1, 0.5), (12.5, -1)], 60.02, 0.25, [1.5], [0x8005], stat=0x2841)
     content = NORTH.cfg2() + NORTH.data(FIRST + 1, [block], quality=0x16) + NORTH.data(FIRST + 3, [GONE])
     (tmp_path / "in.dat").write_bytes(content)
     return tmp_path / "in.dat"
@@ -91,7 +91,7 @@ def test_the_wide_csv_to_the_letter(capture, capsysbinary):
     own = "id,rate,stat,time_quality,frequency,rocof,VA magnitude,VA angle,I1 magnitude,I1 angle,P value,digital 1"
     assert capsysbinary.readouterr().out.decode().splitlines() == [
         "time," + ",".join(f"NORTH:{name}" for name in own.split(",")),
-        "2027-01-15T08:00:00.016667Z,7,60,10305,22,60.02,0.25,7200.1,30.5,12.5,-57.29578,1.5,32773",
+        "2027-01-15T08:00:00.016667Z,7,60,10305,22,60.02,0.25,7200.1,28.64789,12.5,-57.29578,1.5,32773",
         "2027-01-15T08:00:00.050000Z,7,60,32768,0,,,,,,,,",
     ]
 
@@ -109,7 +109,7 @@ def test_comtrade_marks_each_quantity_and_keeps_every_bit(capture, tmp_path):
         ("NORTH:P value", "", "none"),
     ]
     assert {each.ccbm for each in loaded.cfg.analog_channels} == {"id=7 rate=60 nominal=60"}
-    assert table.iloc[0, :7].tolist() == pytest.approx([60.02, 0.25, 7200.1, 30.5, 12.5, -57.29578, 1.5], rel=1e-7)
+    assert table.iloc[0, :7].tolist() == pytest.approx([60.02, 0.25, 7200.1, 28.64789, 12.5, -57.29578, 1.5], rel=1e-7)
     assert table.iloc[1, :7].isna().all()
     words = [word(table, first) for first in ("TQ_CNT0", "NORTH:TRG1", "NORTH:TQ_CNT0", "NORTH:D0")]
     assert words == [[0x16, 0], [0x2841, 0x8000], [0x16, 0], [0x8005, 0]]
@@ -126,7 +126,9 @@ def test_parquet_of_a_capture_is_that_of_its_archive(capture, tmp_path):
     print_capture(capture, Choice(), None, tmp_path / "out.parquet")
     table = pandas.read_parquet(tmp_path / "out.parquet")
     pandas.testing.assert_frame_equal(table, pandas.read_parquet(tmp_path / "exported.parquet"))
-    asked = f"SELECT value, stat, time_quality FROM '{tmp_path}/out.parquet' WHERE channel = 'I1' AND quantity LIKE 'an%'"
+    asked = (
+        f"SELECT value, stat, time_quality FROM '{tmp_path}/out.parquet' WHERE channel = 'I1' AND quantity LIKE 'an%'"
+    )
     assert duckdb.sql(asked).fetchall() == [(-1, 0x2841, 0x16), (None, 0x8000, 0)]
 
 
@@ -156,7 +158,9 @@ def test_two_devices_with_one_id_and_one_name_stay_two_while_one_is_away(by_inst
 
 def test_a_layout_that_changes_and_changes_back_has_one_header(by_instant):
     old, new = single(1, "A"), single(1, "A", phasors=("IA", "VA"))
-    table = by_instant([frames(each, range(FIRST + 2 * n, FIRST + 2 * n + 2)) for n, each in enumerate([old, new, old])])
+    table = by_instant(
+        [frames(each, range(FIRST + 2 * n, FIRST + 2 * n + 2)) for n, each in enumerate([old, new, old])]
+    )
     assert table["A:VA magnitude"].tolist() == [wire.mark(7, FIRST + n, n in (2, 3)) for n in range(6)]
     assert table["A:IA magnitude"].notna().tolist() == [False, False, True, True, False, False]
 
@@ -268,7 +272,8 @@ def test_parquet_ends_while_its_footer_fits_and_is_otherwise_removed(tmp_path, m
         export_batches(batches, None, tmp_path / "a.parquet")
     assert not list(tmp_path.iterdir())
     monkeypatch.setattr(gathering, "MAX_HELD_BYTES", 0)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _, usage=shutil.disk_usage(tmp_path): usage._replace(free=10**5))
+    nearly_full = shutil.disk_usage(tmp_path)._replace(free=10**5)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: nearly_full)
     with pytest.raises(PhasornetError, match="nearly full"):
         export_batches(batches, None, tmp_path / "a.parquet")
     assert magnitudes(tmp_path / "a.parquet") == marks(range(FIRST, FIRST + 10))

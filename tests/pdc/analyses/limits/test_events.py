@@ -8,7 +8,6 @@ import pytest
 
 from pdc.analyses.limits import monitor as module
 from pdc.analyses.limits.monitor import Monitor
-from protocol.batches.shapes import absent_batch, rows_of
 from pdc.charts import recent
 from pdc.charts.buckets import Buckets
 from pdc.charts.measurements import Measurements
@@ -16,6 +15,7 @@ from pdc.charts.signals import main_voltage
 from pdc.events.log import EventLog
 from pdc.settings import Concentration
 from protocol import InputError
+from protocol.batches.shapes import absent_batch, rows_of
 from protocol.c37118.config import DigitalWord, PhasorChannel, PmuConfig, StreamConfig
 from protocol.formats.settings import load
 
