@@ -2,6 +2,8 @@
 
 >>> for frame in pdc.subscribe("tcp://127.0.0.1:4714/1"):
 ...     print(frame.time, frame["NORTH"].frequency, frame["NORTH", "VA"])
+
+``pdc.start`` runs a concentrator inside your program.
 """
 
 from importlib import import_module
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from pdc.client.recording import Recording, read
     from pdc.client.subscription import Subscription, subscribe
     from pdc.client.window import Window
+    from pdc.service.hosted import RunningPdc, start
 
 __all__ = [
     "Frame",
@@ -21,10 +24,12 @@ __all__ = [
     "ModeAnalysis",
     "Reading",
     "Recording",
+    "RunningPdc",
     "Subscription",
     "Window",
     "find_modes",
     "read",
+    "start",
     "subscribe",
 ]
 
@@ -40,6 +45,8 @@ _MODULES = {
     "Subscription": "client.subscription",
     "subscribe": "client.subscription",
     "Window": "client.window",
+    "RunningPdc": "service.hosted",
+    "start": "service.hosted",
 }
 
 

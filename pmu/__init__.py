@@ -2,6 +2,8 @@
 
 >>> reports = pmu.estimate(samples, sample_rate=4800, nominal=60)
 >>> reports.time, reports.frequency, reports.magnitude, reports.angle
+
+``pmu.publish`` serves phasors of your own, and ``pmu.start`` runs a virtual fleet inside your program.
 """
 
 from importlib import import_module
@@ -10,13 +12,16 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pmu.hosted import start
     from pmu.offline.arrays import Phasors, estimate
+    from pmu.publishing.publisher import Publisher, publish
 
-__all__ = ["Phasors", "estimate", "start"]
+__all__ = ["Phasors", "Publisher", "estimate", "publish", "start"]
 
 # numba takes half a second to import, which `pmu --help` should not pay.
 _MODULES = {
     "Phasors": "offline.arrays",
     "estimate": "offline.arrays",
+    "Publisher": "publishing.publisher",
+    "publish": "publishing.publisher",
     "start": "hosted",
 }
 

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from pdc import subscribe
 from pdc.settings import load_concentration
 from pmu.settings import load_fleet
+from tests.kit.peers import free_port
 from tests.kit.processes import run, shared
 
 ROOT = Path(__file__).parents[1]
@@ -26,6 +28,16 @@ def test_the_settings_load(text, tmp_path):
     (path := tmp_path / "example.toml").write_text(text)
     (tmp_path / "devices.csv").write_text("id,station\n1,NORTH\n")
     assert load_fleet(path).pmus if text.startswith("# fleet.toml") else load_concentration(path).input
+
+
+def read_what_it_publishes(code):
+    port = str(free_port())
+    with subprocess.Popen([sys.executable, "-c", code.replace("4712", port)]) as script:
+        try:
+            with subscribe(f"tcp://127.0.0.1:{port}/7", timeout=60) as frames:
+                assert next(frames)["NORTH", "IA"] == pytest.approx(100 - 30j)
+        finally:
+            script.kill()
 
 
 @pytest.mark.parametrize("code", examples("python"))
@@ -46,7 +58,12 @@ def test_the_python_runs(code, processes, tmp_path):
             tmp_path / "run.c37",
         )
         expected = r"^\d\.\d+ \S+ True"
-    elif "pdc.subscribe" in code:
+    elif "pmu.publish" in code and "print" in code:
+        expected = r"^[36]0 instants"
+    elif "pmu.publish" in code:
+        read_what_it_publishes(code)
+        return
+    elif "pdc.subscribe" in code and "pdc.start" not in code:
         pdc = processes.pdc(f"tcp://127.0.0.1:{processes.pmu('--count', 20).port}/1-20")
         pdc.says("20 PMUs at")
         code = code.replace("4714", str(pdc.port))

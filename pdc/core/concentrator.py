@@ -94,6 +94,11 @@ class Concentrator:
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
 
+    @property
+    def is_laid_out(self) -> bool:
+        """Whether the outputs have every source that has been admitted so far."""
+        return self.roster.has_layout and self._layout_due is None
+
     async def reload(self, settings: CoreSettings) -> None:
         """Change to new settings. Inputs and outputs whose settings are the same run on; on an error, all do."""
         old = self.settings

@@ -7,7 +7,6 @@ import sqlite3
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
@@ -20,7 +19,7 @@ from pdc.events.writer import RESERVE, EventWriter
 from protocol.errors import InputError, describe
 from protocol.log import log
 from protocol.text import plural
-from protocol.transport.tasks import background
+from protocol.transport.tasks import Threads, background
 
 MAX_WAITING = 50_000
 """Events that wait for the disk. Past it the oldest are left out and counted, unless they are still active."""
@@ -63,7 +62,7 @@ class _Keeper:
         self.events = EventLog()
         self._writer = writer
         self._settings = settings
-        self._thread = ThreadPoolExecutor(1, "events")
+        self._thread = Threads(1, "events")
         self._waiting: deque[Event] = deque(maxlen=MAX_WAITING)
         self._written = 0  # the last number that needs no writing
         self._is_open = False
@@ -101,6 +100,7 @@ class _Keeper:
             await asyncio.sleep(CHECK_EVERY)
 
     async def close(self) -> None:
+        is_stuck = True
         with suppress(TimeoutError):
             async with asyncio.timeout(SLOW):
                 if self._work:
@@ -111,9 +111,10 @@ class _Keeper:
                     if self._waiting:  # What the first try had to report, or to leave for a new file.
                         await self._store()
                 await self._call(self._writer.close, self.events.last if self._is_open else None)
+                is_stuck = False
         if self._waiting:
             log.error("%s: %s could not be stored", self._writer.path, plural(len(self._waiting), "event"))
-        self._thread.shutdown(wait=False)
+        self._thread.shutdown(wait=not is_stuck)
 
     def _restore(self) -> EventLog:
         writer, history, last = self._writer, list[Event](), 0

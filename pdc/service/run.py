@@ -1,11 +1,14 @@
-"""``pdc run`` as a process: the concentrator, its workers, its events, and reloading on SIGHUP."""
+"""A whole PDC: the concentrator, its workers and its events, and for ``pdc run`` reloading on SIGHUP."""
 
 import asyncio
 import logging
 import signal
+import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
 
 from pdc.core.concentrator import Concentrator
 from pdc.events.event import Event
@@ -21,27 +24,40 @@ from protocol.text import plural
 from protocol.transport.tasks import background
 
 
+@dataclass
+class Service:
+    """A running concentrator with its workers."""
+
+    settings: Concentration
+    pdc: Concentrator
+    supervisor: Supervisor
+    web_port: tuple[socket.socket, ...]
+
+    async def reload(self, load: Callable[[], Concentration]) -> None:
+        new = await asyncio.to_thread(load)
+        jobs = await asyncio.to_thread(jobs_for, new, self.web_port)
+        await self.pdc.reload(new)
+        self.settings = new
+        await self.supervisor.run(jobs)
+
+
 @asynccontextmanager
-async def running(settings: Concentration, load: Callable[[], Concentration]) -> AsyncIterator[None]:
-    """``load`` reads the settings again."""
+async def serving(settings: Concentration) -> AsyncIterator[Service]:
+    """All that the settings call for. It leaves the process as it is, so any thread may run it."""
     pdc = Concentrator(settings, read_source)
+    service: Service | None = None
+
+    def current() -> Concentration:
+        return service.settings if service else settings
 
     def tick() -> None:
-        events.post(pdc.health.review(settings.health, pdc.aligned, time.monotonic_ns(), time.time_ns()))
-
-    async def reload() -> None:
-        nonlocal settings
-        new = await asyncio.to_thread(load)
-        jobs = await asyncio.to_thread(jobs_for, new, web_port)
-        await pdc.reload(new)
-        settings = new
-        await supervisor.run(jobs)
+        events.post(pdc.health.review(current().health, pdc.aligned, time.monotonic_ns(), time.time_ns()))
 
     pdc.on_tick = tick
     async with AsyncExitStack() as stack:
         web_port = stack.enter_context(reserved(settings))
         jobs = jobs_for(settings, web_port)
-        events = await stack.enter_async_context(lasting_log(settings.state_folder, lambda: settings))
+        events = await stack.enter_async_context(lasting_log(settings.state_folder, current))
         events.listeners.append(_log_events)
         pdc.health.resume(events.raised_by(""), time.monotonic_ns())
         if settings.state_folder:
@@ -51,11 +67,18 @@ async def running(settings: Concentration, load: Callable[[], Concentration]) ->
         await supervisor.start_first(jobs)
         await stack.enter_async_context(pdc)
         await supervisor.run(jobs)
+        stack.callback(_log_totals, pdc)
+        yield (service := Service(settings, pdc, supervisor, web_port))
+
+
+@asynccontextmanager
+async def running(settings: Concentration, load: Callable[[], Concentration]) -> AsyncIterator[None]:
+    """The same in a process of our own, where SIGHUP has ``load`` read the settings again."""
+    async with serving(settings) as service, AsyncExitStack() as stack:
         if hasattr(signal, "SIGHUP"):
             hung_up = asyncio.Event()
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hung_up.set)
-            await stack.enter_async_context(background(_reload_on(hung_up, reload)))
-        stack.callback(_log_totals, pdc)
+            await stack.enter_async_context(background(_reload_on(hung_up, partial(service.reload, load))))
         yield
 
 

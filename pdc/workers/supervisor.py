@@ -58,6 +58,14 @@ class Supervisor:
         left = [event for event in self._events.active.values() if event.owner and event.owner not in jobs]
         self._events.post([event.ended(time.time_ns(), "no longer watched") for event in left])
 
+    async def ready(self) -> None:
+        """Wait until every worker has started its parts, and raise if one cannot."""
+        for worker in list(self._workers.values()):
+            await worker.ready()
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self._pdc, [worker.figures() for worker in self._workers.values()])
+
     async def _start(self, name: str, job: Job) -> Worker:
         def others_reports() -> list[Report]:
             return [report for author, report in self._reports.values() if author != name]
@@ -112,4 +120,4 @@ class Supervisor:
 
     async def _answer(self, asker: Worker) -> None:
         await self._pdc.roster.lull()
-        asker.answer(Status(Snapshot(self._pdc, [worker.figures() for worker in self._workers.values()]).report))
+        asker.answer(Status(self.snapshot().report))

@@ -1,0 +1,1 @@
+"""``pmu.publish``: PMUs whose phasors come from the user's own program."""
