@@ -42,7 +42,7 @@ def process_state():
         "logging": [(each.level, each.handlers[:], each.filters[:]) for each in loggers],
         "hooks": (logging.lastResort, warnings.showwarning, sys.excepthook, threading.excepthook, host.is_ours),
         "collector": (gc.isenabled(), gc.get_threshold(), gc.get_freeze_count()),
-        "environment": (dict(os.environ), Path.cwd(), os.nice(0), sys.getswitchinterval()),
+        "environment": ({**os.environ, "PYTEST_CURRENT_TEST": ""}, Path.cwd(), os.nice(0), sys.getswitchinterval()),
         "limit": resource.getrlimit(resource.RLIMIT_NOFILE),
         "throttle": repr(throttle._windows),
     }

@@ -16,10 +16,11 @@ from pdc.events.event import Event
 from pdc.events.log import EventLog
 from pdc.events.settings import EventSettings
 from pdc.events.writer import RESERVE, EventWriter
+from protocol.command.threads import Threads
 from protocol.errors import InputError, describe
 from protocol.log import log
 from protocol.text import plural
-from protocol.transport.tasks import Threads, background
+from protocol.transport.tasks import background
 
 MAX_WAITING = 50_000
 """Events that wait for the disk. Past it the oldest are left out and counted, unless they are still active."""

@@ -15,12 +15,14 @@ from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, Generic, Self, TypeVar, overload
 
 from protocol.command.runner import new_loop, on_bugs
+from protocol.command.threads import Threads
 from protocol.errors import PhasornetError
 from protocol.log import log, throttle
-from protocol.transport.tasks import Threads
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_MAX_THREADS = 32  # for work that blocks, such as waiting for a worker to end
 
 
 class Hosted(Generic[T]):
@@ -188,7 +190,7 @@ class Hosted(Generic[T]):
 
     async def _hold(self, factory: Callable[[], AbstractAsyncContextManager[T]]) -> None:
         loop = asyncio.get_running_loop()
-        loop.set_default_executor(Threads(initializer=throttle.set_thread_apart))
+        loop.set_default_executor(Threads(_MAX_THREADS, self._thread.name, throttle.set_thread_apart))
         on_bugs(loop, self._stop)
         self._task, self._leaving = asyncio.current_task(), asyncio.Event()
         with self._lock:

@@ -1,42 +1,10 @@
-"""Tasks, timers and threads."""
+"""Tasks and timers."""
 
 import asyncio
 import math
-import threading
 from collections.abc import AsyncIterator, Callable, Coroutine
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager
-from typing import Any, TypeVar
-
-T = TypeVar("T")
-
-
-class Threads(ThreadPoolExecutor):
-    """A pool that still does its work once the main thread has ended, when Python's own refuse any.
-
-    A service that its host forgot to close is closed then, and must still write out what it has.
-    """
-
-    def submit(self, function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> Future[T]:
-        try:
-            return super().submit(function, *arguments, **keywords)
-        except RuntimeError as refusal:
-            if "interpreter shutdown" not in str(refusal):
-                raise
-        result: Future[T] = Future()
-        result.set_running_or_notify_cancel()
-
-        def work() -> None:
-            try:
-                result.set_result(function(*arguments, **keywords))
-            except Exception as error:
-                result.set_exception(error)
-
-        try:
-            threading.Thread(target=work, daemon=True).start()
-        except RuntimeError:  # Python 3.12 starts no thread as it exits.
-            work()
-        return result
+from typing import Any
 
 
 def whole_ticks(seconds: float) -> float:

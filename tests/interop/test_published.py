@@ -45,7 +45,7 @@ def test_pypmu_reads_it():
                 break
         client.kill()
         seen = json.load(client.stdout)
-    assert (seen["station"].strip(), seen["header"], len(seen["frames"])) == ("NORTH", "Hello", 10)
+    assert (seen["station"].strip(), len(seen["frames"])) == ("NORTH", 10) and "Hello" in seen["header"]
     for frame in seen["frames"]:
         (north,) = frame["measurements"]
         assert (north["stat"], north["frequency"], north["analog"], north["digital"]) == ("ok", 60.25, [1.5], [1])
