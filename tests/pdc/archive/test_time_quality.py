@@ -39,7 +39,7 @@ def exported(archive, output, pmus=None):
 
 @pytest.mark.parametrize("compact", [False, True])
 def test_each_pmu_is_read_with_its_own(tmp_path, compact, monkeypatch):
-    monkeypatch.setattr("pdc.archive.parquet.GROUP_ROWS", 15)  # So that the PMUs are in different row groups.
+    monkeypatch.setattr("protocol.formats.segments.GROUP_ROWS", 15)  # So that the PMUs are in different row groups.
     write(tmp_path, mixed()[:1], mixed()[1:3], mixed()[3:], compact=compact)
     whole = pdc.read(tmp_path)
     assert [frame.time_quality for frame in whole] == WORST

@@ -70,7 +70,7 @@ def by_instant(request, tmp_path):
         export_batches(batches, None, path, WIDE if path.suffix == ".csv" else None)
         assert not list(tmp_path.glob("out-*"))
         if path.suffix == ".csv":
-            table = pandas.read_csv(path, parse_dates=["time"], float_precision="round_trip")
+            table = pandas.read_csv(path, parse_dates=["time"])
             return table.assign(seconds=(table.time - table.time[0]).dt.total_seconds())
         loaded, table = record(path)
         return table.assign(seconds=list(loaded.time))
