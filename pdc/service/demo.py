@@ -15,7 +15,6 @@ from typing import NamedTuple
 from pdc.core.warmup import warm_concentrator
 from pdc.printing.follow import follow
 from pdc.printing.writers import Output
-from pdc.web.access import Access
 from protocol.command import runner
 from protocol.command.child import Process, child, first_exit
 from protocol.errors import NetworkError, PhasornetError
@@ -23,6 +22,7 @@ from protocol.log import log
 from protocol.transport import sockets
 from protocol.transport.address import Address, host_and_port
 from protocol.transport.tasks import first_of
+from protocol.web.access import Access
 
 _FLEET = Path(__file__).with_name("demo.toml")
 _PMUS = 12

@@ -11,13 +11,13 @@ from pdc.archive.folder import Folder, Retention
 from pdc.connectors.table import CONNECTORS, connector_of
 from pdc.settings import Concentration
 from pdc.web import worker as web
-from pdc.web.access import Access
 from pdc.workers.feeds import by_rate, side_by_side
 from pdc.workers.pipe import Part
 from pdc.workers.worker import Job
 from protocol.errors import require
 from protocol.log import log
 from protocol.transport import sockets
+from protocol.web.access import Access
 
 _COMPACTION_GRACE = 60.0
 _MONITOR_NICENESS = 5  # On a busy machine the streams come first.

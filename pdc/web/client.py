@@ -4,9 +4,9 @@ import http.client
 import json
 from typing import Any
 
-from pdc.web.access import TOKEN_VARIABLE, read_token
 from protocol.errors import NetworkError, PhasornetError, describe
 from protocol.transport.address import Address, host_and_port
+from protocol.web.access import TOKEN_VARIABLE, read_token
 
 TIMEOUT = 10.0
 MAX_REPLY_BYTES = 64 * 2**20

@@ -4,8 +4,8 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from pdc.web.access import Access
 from pdc.workers.host import Host
+from protocol.web.access import Access
 
 
 @asynccontextmanager

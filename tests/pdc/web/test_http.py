@@ -12,9 +12,9 @@ from pathlib import Path
 import aiohttp
 import pytest
 
-from pdc.web.access import Access
 from protocol import InputError
 from protocol.transport.address import parse_endpoint
+from protocol.web.access import Access
 from tests.kit.peers import Client, consecutive, free_port
 from tests.kit.processes import Processes, children_of, is_running, program, run, wait_for
 

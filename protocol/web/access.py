@@ -1,4 +1,4 @@
-"""Who may read the web port. No I/O but reading the token."""
+"""Who may use an HTTP port. No I/O but reading the token."""
 
 import base64
 import hmac
@@ -30,20 +30,23 @@ def read_token(path: Path | None = None) -> str | None:
 
 @dataclass(frozen=True)
 class Access:
+    """The host names that a port answers to, and its token. ``key`` is the port's key in the settings."""
+
     hosts: frozenset[str]
     is_public: bool
     token: str | None = field(repr=False)
+    key: str = "http"
 
     @classmethod
-    def of(cls, address: Address, hosts: list[str], token_file: Path | None) -> "Access":
+    def of(cls, address: Address, hosts: list[str], token_file: Path | None, key: str = "http") -> "Access":
         token, is_public = read_token(token_file), not is_loopback(address.host)
         if is_public and not token:
             raise InputError(
                 f"{address.endpoint} is beyond loopback, so it needs a token: set {TOKEN_VARIABLE}, "
-                "or http_token_file in the settings. `openssl rand -hex 16` makes one"
+                f"or {key}_token_file in the settings. `openssl rand -hex 16` makes one"
             )
         own = [address.host, socket.gethostname()] if is_public else []
-        return cls(frozenset(name.lower() for name in [*hosts, *own]), is_public, token)
+        return cls(frozenset(name.lower() for name in [*hosts, *own]), is_public, token, key)
 
     def refusal(self, headers: Mapping[str, str]) -> str:
         """Why a request may have come from another site's page, or nothing."""
@@ -54,7 +57,7 @@ class Access:
             return "the Host or Origin is malformed"
         # By DNS rebinding, a page can reach us through a name of its own. It cannot do that with an address.
         if not (name in self.hosts or is_loopback(name) or (self.is_public and _is_address(name))):
-            return "this port does not answer to that host name; add it to http_hosts in the settings"
+            return f"this port does not answer to that host name; add it to {self.key}_hosts in the settings"
         if origin and source.netloc != host and source.hostname not in self.hosts:
             return "this port does not answer pages from other sites"
         return ""
