@@ -6,18 +6,21 @@ ask for. The kernel deals the clients out among the workers that share a port.
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
-from typing import NamedTuple
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from typing import Any, NamedTuple
 
+from pmu.control.controller import Controller
 from pmu.settings import Fleet, Pmu
 from pmu.simulated.bank import Bank, group
 from pmu.simulated.reporter import Reporter
+from pmu.simulated.upsets import Upsets
 from pmu.sources.base import Context, Simulated
 from protocol.c37118.config_frames import NAME_SIZE
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport import fanout, sockets
+from protocol.transport.address import Address
 from protocol.transport.served import Server
 from protocol.transport.server import serve
 from protocol.transport.tasks import background
@@ -29,6 +32,8 @@ class Worker(NamedTuple):
     number: int = 0
     workers: int = 1
     epoch: int | None = None
+    now: Callable[[], int] = time.time_ns
+    """Its clock. That of a worker which follows another also takes in the events that have been passed on."""
 
 
 def next_second() -> int:
@@ -56,62 +61,113 @@ def warm_up(fleet: Fleet) -> None:
         fanout.warm_up()
 
 
-async def _keep_up(context: Context) -> None:
-    while True:
-        for advance in context.each_second:
-            advance(time.time_ns())
-        await asyncio.sleep(1)
+def running(fleet: Fleet, worker: Worker = Worker()) -> AbstractAsyncContextManager[list[Server]]:  # noqa: B008
+    return Service(fleet, worker).running()
 
 
-@asynccontextmanager
-async def running(fleet: Fleet, worker: Worker = Worker()) -> AsyncIterator[list[Server]]:  # noqa: B008
-    epoch = worker.epoch or next_second()
-    context = Context(epoch)
-    banks = [Bank(pmus, epoch, context) for pmus in group(fleet.pmus, epoch)]
-    reporters = [Reporter(bank) for bank in banks]
-    streams = {stream.idcode: stream for reporter in reporters for stream in reporter.streams}
-    meters = []
-    if measured := _measured(fleet):
-        from pmu.live import feed
+class Service:
+    """A fleet's PMUs in one process, with their servers and the controller that takes events."""
 
-        meters = feed.reporters_for(measured)
-        streams |= {meter.stream.idcode: meter.stream for meter in meters}
-    async with AsyncExitStack() as stack:
-        if watches := [watch for watch in [*(b.watch for b in banks), *(m.watch for m in meters)] if watch]:
-            from pmu.quality.service import analysing
+    def __init__(self, fleet: Fleet, worker: Worker = Worker()) -> None:  # noqa: B008
+        self.fleet, self._worker = fleet, worker
+        epoch, upsets = worker.epoch or next_second(), Upsets()
+        self._context = Context(epoch)
+        banks = [Bank(pmus, epoch, self._context) for pmus in group(fleet.pmus, epoch)]
+        self._reporters = [Reporter(bank, worker.now, upsets) for bank in banks]
+        self._streams = {stream.idcode: stream for reporter in self._reporters for stream in reporter.streams}
+        self._meters = []
+        if measured := _measured(fleet):
+            from pmu.live import feed
 
-            await stack.enter_async_context(analysing(watches, keeps_records=not worker.number))
-        for reporter in reporters:
-            reporter.start()
-            stack.callback(reporter.stop)
-        if context.each_second:
-            await stack.enter_async_context(background(_keep_up(context)))
-        servers = []
-        for address, pmus in fleet.by_address().items():
+            self._meters = feed.reporters_for(measured)
+            self._streams |= {meter.stream.idcode: meter.stream for meter in self._meters}
+        self.controller = Controller(fleet.pmus, self._reporters, self._context, upsets)
+        self.servers: list[Server] = []
+        self.control: Address | None = None
+        """The control port that was really bound."""
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[list[Server]]:
+        fleet, worker, meters = self.fleet, self._worker, self._meters
+        watches = [*(reporter.bank.watch for reporter in self._reporters), *(meter.watch for meter in meters)]
+        async with AsyncExitStack() as stack:
+            if any(watches):
+                from pmu.quality.service import analysing
+
+                await stack.enter_async_context(analysing([*filter(None, watches)], keeps_records=not worker.number))
+            for reporter in self._reporters:
+                reporter.start()
+                stack.callback(reporter.stop)
+            if self._context.each_second:
+                await stack.enter_async_context(background(self._keep_up()))
+            if fleet.control and not worker.number:
+                from pmu.control.port import serve_control
+
+                self.control = await stack.enter_async_context(serve_control(fleet, self.controller))
+            await self._serve(stack)
+            if meters:
+                from pmu.live import feed
+
+                await stack.enter_async_context(feed.measuring(meters))
+            try:
+                yield self.servers
+            finally:
+                self._log_totals()
+
+    def status(self) -> dict[str, Any]:
+        """Plain data: the PMUs, their addresses, and counts of reports and events."""
+        pmus = [
+            {
+                "id": pmu.id,
+                "station": pmu.station,
+                "rate": pmu.frames_per_second,
+                "clients": len(self._streams[pmu.id].sessions),
+            }
+            for pmu in self.fleet.pmus
+        ]
+        outputs = [
+            {"address": str(server.address.of(*server.streams)), "clients": len(server.sessions)}
+            for server in self.servers
+        ]
+        return {"pmus": pmus, "outputs": outputs, **self._totals(), "events": self.controller.taken}
+
+    async def _serve(self, stack: AsyncExitStack) -> None:
+        worker = self._worker
+        for address, pmus in self.fleet.by_address().items():
             mine = pmus
             if address.scheme.endswith("-push"):
                 mine = pmus[worker.number :: worker.workers]
             elif worker.number and (address.scheme == "serial" or address.data):
                 continue  # These have one destination, which two workers would send to twice.
-            served = {pmu.id: streams[pmu.id] for pmu in mine}
-            servers.append(await stack.enter_async_context(serve(address, served, shared=worker.workers > 1)))
+            served = {pmu.id: self._streams[pmu.id] for pmu in mine}
+            self.servers.append(await stack.enter_async_context(serve(address, served, shared=worker.workers > 1)))
             if not worker.number:
                 ids = [pmu.id for pmu in pmus]
-                log.info("%.300s: serving %s", servers[-1].address.of(*ids), plural(len(pmus), "PMU"))
-        for pmu in fleet.pmus:
+                log.info("%.300s: serving %s", self.servers[-1].address.of(*ids), plural(len(pmus), "PMU"))
+        for pmu in self.fleet.pmus:
             if len(pmu.station.encode()) > NAME_SIZE and not worker.number:
                 log.info(
                     "station %r is cut to %d bytes in CFG-2; add ?cfg=3 to a client's address to see it whole",
                     pmu.station,
                     NAME_SIZE,
                 )
-        if meters:
-            await stack.enter_async_context(feed.measuring(meters))
-        try:
-            yield servers
-        finally:
-            sent, late, missed = (sum(getattr(r, name) for r in reporters) for name in ("sent", "late", "missed"))
-            who = f"worker {worker.number + 1}" if worker.workers > 1 else "the fleet"
-            sent, late = sent + sum(meter.sent for meter in meters), late + sum(meter.late for meter in meters)
-            empty = f", {sum(meter.empty for meter in meters):,} without samples" if meters else ""
-            log.info("%s stopped: %s sent, %d late, %d missed%s", who, plural(sent, "report"), late, missed, empty)
+
+    async def _keep_up(self) -> None:
+        while True:
+            for advance in self._context.each_second:
+                advance(self._worker.now())
+            await asyncio.sleep(1)
+
+    def _totals(self) -> dict[str, int]:
+        reporters, meters = self._reporters, self._meters
+        return {
+            "sent": sum(reporter.sent for reporter in reporters) + sum(meter.sent for meter in meters),
+            "late": sum(reporter.late for reporter in reporters) + sum(meter.late for meter in meters),
+            "missed": sum(reporter.missed for reporter in reporters),
+        }
+
+    def _log_totals(self) -> None:
+        sent, late, missed = self._totals().values()
+        who = f"worker {self._worker.number + 1}" if self._worker.workers > 1 else "the fleet"
+        empty = f", {sum(meter.empty for meter in self._meters):,} without samples" if self._meters else ""
+        log.info("%s stopped: %s sent, %d late, %d missed%s", who, plural(sent, "report"), late, missed, empty)

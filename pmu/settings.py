@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from pmu.estimators import find
 from pmu.quality.settings import Quality, QualityTable, check_watched
@@ -15,8 +15,8 @@ from pmu.sources.scenario import PerUnit, Seconds
 from pmu.sources.signal import Signal
 from pmu.standard import REQUIRED_RATES
 from protocol.errors import InputError
-from protocol.formats.settings import Lower, Many, Settings, load
-from protocol.transport.address import Address, describe_ids, parse_output
+from protocol.formats.settings import File, Lower, Many, Settings, load
+from protocol.transport.address import Address, describe_ids, parse_endpoint, parse_output
 from protocol.transport.fields import Idcode, Name, OutputUrl
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:4712"
@@ -89,6 +89,9 @@ class Fleet(_Shared):
     count: Annotated[int, Field(ge=1, le=MAX_PMUS)] | None = None
     workers: Annotated[int, Field(ge=1, le=MAX_WORKERS)] = 1
     pmu: Annotated[Many[Pmu], Field(max_length=MAX_PMUS)] = []
+    control: Annotated[Address, BeforeValidator(parse_endpoint)] | None = None
+    control_hosts: Annotated[Many[Name], Field(max_length=100)] = []
+    control_token_file: File | None = None
     _pmus: list[Pmu] = PrivateAttr()
 
     @model_validator(mode="before")

@@ -7,7 +7,8 @@ import socket
 import sys
 from contextlib import AsyncExitStack
 
-from pmu.fleet import Worker, next_second, running
+from pmu.control.relay import Follower, Leader
+from pmu.fleet import Service, Worker, next_second, running
 from pmu.settings import Fleet
 from protocol.command import runner
 from protocol.command.child import Process, child, first_exit, sockets_from_parent
@@ -34,10 +35,13 @@ async def run_fleet(fleet: Fleet, duration: float | None) -> None:
 
 async def _follow(fleet: Fleet, number: int) -> None:
     """Listen only once every worker is ready: the first to do so would get all of a waiting PDC's connections."""
-    _, ready, go = sockets_from_parent()
+    _, ready, go, events = sockets_from_parent()
     ready.close()
     if epoch := await asyncio.to_thread(go.recv, 8):
-        await runner.keep_running(running(fleet, Worker(number, fleet.workers, int.from_bytes(epoch))), None)
+        follower = Follower(events)
+        service = Service(fleet, Worker(number, fleet.workers, int.from_bytes(epoch), follower.now))
+        follower.follow(service.controller.apply)
+        await runner.keep_running(service.running(), None)
 
 
 async def _lead(fleet: Fleet, duration: float | None) -> None:
@@ -45,9 +49,14 @@ async def _lead(fleet: Fleet, duration: float | None) -> None:
     (all_ready, ready), (go, tell) = socket.socketpair(), socket.socketpair()
     async with AsyncExitStack() as stack:
         children: list[Process] = []
+        lines = []
         for number in range(1, fleet.workers):
-            follower = child(["pmu", *sys.argv[1:]], environment={_WORKER: str(number)}, sockets=(ready, go))
-            children.append(await stack.enter_async_context(follower))
+            ours, theirs = socket.socketpair()
+            lines.append(stack.enter_context(ours))
+            with theirs:
+                given = ready, go, theirs
+                follower = child(["pmu", *sys.argv[1:]], environment={_WORKER: str(number)}, sockets=given)
+                children.append(await stack.enter_async_context(follower))
         for sock in (all_ready, go, tell):
             stack.enter_context(sock)
         ready.close()
@@ -60,7 +69,9 @@ async def _lead(fleet: Fleet, duration: float | None) -> None:
             if ended.returncode:  # A service manager signals every worker, and each ends cleanly.
                 raise PhasornetError(f"a worker ended with status {ended.returncode}, so the fleet stops")
 
-        await runner.keep_running(running(fleet, Worker(0, fleet.workers, epoch)), duration, watch)
+        service = Service(fleet, Worker(0, fleet.workers, epoch))
+        service.controller.announce = Leader(lines).announce
+        await runner.keep_running(service.running(), duration, watch)
 
 
 def _check_ports(fleet: Fleet) -> None:

@@ -3,6 +3,7 @@
 from pmu.cli.compare import compare
 from pmu.cli.comply import comply
 from pmu.cli.estimate import estimate
+from pmu.cli.event import event
 from pmu.cli.grid import grid
 from pmu.cli.quality import quality
 from pmu.cli.replay import replay
@@ -13,6 +14,7 @@ app = new_app(
     "pmu",
     "Run phasor measurement units that speak IEEE C37.118, and estimate phasors from recordings.",
     run,
+    event,
     replay,
     estimate,
     comply,

@@ -13,7 +13,7 @@ from pmu.compliance.judge import Check, Outcome, Reports
 from pmu.compliance.recorder import Take, record
 from pmu.estimators.base import cis
 from pmu.settings import Pmu
-from pmu.sources.scenario import segments
+from pmu.sources.scenario import Course
 from pmu.sources.signal import Signal
 from pmu.standard import Limits
 from protocol.c37118.decoder import Batch, Decoder
@@ -115,7 +115,7 @@ def _decoded(take: Take) -> Batch:
 
 def reports_of(batch: Batch, case: Case, signal: Signal, epoch: int) -> Reports:
     """Times are taken from the reporting grid, because a stamp is rounded to its time base."""
-    steady = np.reshape(segments(signal, 1, 0)[0].phasors, (2, 3))
+    steady = np.reshape(Course.of(signal, 1, 0).segment.phasors, (2, 3))
     steady = steady * np.array([[case.voltage], [case.current or 1]])
     sequences = (steady * cis(2 * np.pi / 3 * np.arange(3))).mean(axis=1)
     expected = dict(zip(("VA", "VB", "VC", "IA", "IB", "IC", "V1", "I1"), [*steady.ravel(), *sequences], strict=True))

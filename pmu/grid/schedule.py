@@ -16,6 +16,7 @@ from protocol.kernels import Table
 SAME_TIME = 1e-6
 """Seconds within which two instants are one, so that 0.45 + 0.05 is 0.5."""
 _SOLID_FAULT = 1e-7
+_ALL_ADDED = -1  # in place of an event's number, in the edge that ends those added before it
 
 
 @dataclass(frozen=True)
@@ -28,15 +29,25 @@ class _Effect:
 class Schedule:
     def __init__(self, model: Model, events: Sequence[Event]) -> None:
         self._model = model
-        self._effects = []
+        self._effects: dict[int, _Effect] = {}
         for number, event in enumerate(events, 1):
             try:
-                self._effects.append(_effect(model, event))
+                self._effects[number - 1] = effect_of(model, event)
             except InputError as error:
                 raise InputError(f"event {number} ({event.kind}): {error}") from None
         # The time, whether the event begins, which event, and which repeat of it.
         self._edges = sorted((event.at, True, i, 0) for i, event in enumerate(events))
         self._since: dict[int, float] = {}
+        self._first_added = self._count = len(events)
+
+    def add(self, event: Event) -> None:
+        self._effects[self._count] = effect_of(self._model, event)
+        heapq.heappush(self._edges, (event.at, True, self._count, 0))
+        self._count += 1
+
+    def end_added(self, time: float) -> None:
+        """At a time, end the events that have been added so far. A generator that has tripped stays off."""
+        heapq.heappush(self._edges, (time, False, _ALL_ADDED, self._count))
 
     @property
     def next_change(self) -> float:
@@ -47,9 +58,14 @@ class Schedule:
         changed = self.next_change <= time + SAME_TIME
         while self.next_change <= time + SAME_TIME:
             edge, begins, i, repeat = heapq.heappop(self._edges)
+            if i == _ALL_ADDED:
+                self._forget(range(self._first_added, repeat))
+                continue
             event = self._effects[i].event
             if not begins:
                 self._since.pop(i, None)
+                if not event.every:
+                    del self._effects[i]
                 continue
             self._since[i] = edge
             if event.duration:
@@ -82,11 +98,23 @@ class Schedule:
         ]
         return np.array(rows, d.FORCING)
 
+    def _forget(self, numbers: range) -> None:
+        off: set[int] = set()
+        for i in [i for i in self._effects if i in numbers]:
+            effect = self._effects.pop(i)
+            if i in self._since and (tripped := effect.condition.tripped - off):
+                self._effects[i] = _Effect(effect.event, Condition(tripped=tripped))
+                off |= tripped
+            else:
+                self._since.pop(i, None)
+        self._edges = sorted(edge for edge in self._edges if edge[2] not in numbers)
+
     def _in_force(self, kind: str) -> list[tuple[_Effect, float]]:
         return [(self._effects[i], since) for i, since in self._since.items() if self._effects[i].event.kind == kind]
 
 
-def _effect(model: Model, event: Event) -> _Effect:
+def effect_of(model: Model, event: Event) -> _Effect:
+    """Raises ``InputError`` if the case lacks what the event names."""
     case = model.case
     if event.kind == "ambient":
         if not len(model.loaded):

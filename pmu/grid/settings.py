@@ -47,7 +47,7 @@ def _folder(name: Any, info: ValidationInfo) -> Path:
     return BUILT_IN / word
 
 
-def _from_words(event: Any) -> Any:
+def from_words(event: Any) -> Any:
     """An event as a flag gives it: ``fault bus=7 at=1``. A key that is repeated makes a list."""
     if not isinstance(event, str):
         return event
@@ -107,7 +107,7 @@ class Study(Settings):
     damping: Annotated[float, Field(ge=-1e3, le=1e3)] | None = None
     """D for every machine, in place of the case's."""
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
-    events: Annotated[Many[Annotated[Event, BeforeValidator(_from_words)]], Field(max_length=MAX_EVENTS)] = []
+    events: Annotated[Many[Annotated[Event, BeforeValidator(from_words)]], Field(max_length=MAX_EVENTS)] = []
 
 
 def source_table(case: str | None, events: list[str] | None) -> dict[str, Any] | None:

@@ -37,7 +37,7 @@ class Simulation:
         self.model = model
         self.time = 0.0
         self.state = model.start
-        self._schedule = Schedule(model, events)
+        self.schedule = Schedule(model, events)
         self._networks = lru_cache(4)(partial(model.network, probes=probes))
         self._random = np.random.default_rng(seed)
         self._deviation = np.zeros(len(model.loaded))
@@ -53,11 +53,11 @@ class Simulation:
         rate = self.model.steps_per_second
         last = math.ceil((until - SAME_TIME) * rate)
         while self.time < last / rate - SAME_TIME:
-            if self._schedule.move_to(self.time):
+            if self.schedule.move_to(self.time):
                 self._switch()
             first = math.floor((self.time + SAME_TIME) * rate) + 1
             steps = np.arange(first, min(last, first + _MOST_STEPS) + 1) / rate
-            if (change := self._schedule.next_change) <= steps[-1] + SAME_TIME:
+            if (change := self.schedule.next_change) <= steps[-1] + SAME_TIME:
                 steps = np.append(steps[steps < change - SAME_TIME], change)
             stretch = self._run(np.append(self.time, steps))
             self.time, self.state = float(stretch.time[-1]), stretch.states[-1]
@@ -72,12 +72,12 @@ class Simulation:
         self._deviation[:] = 0
         # How far the noise had been drawn past the failure depends on the calls, so it begins afresh.
         self._random = self._random.spawn(1)[0]
-        self._schedule.restore()
+        self.schedule.restore()
         self._switch()
 
     def _switch(self) -> None:
-        self.network = self._networks(self._schedule.condition())
-        self._forcing, self._level = self._schedule.forcing(), self._schedule.noise_level()
+        self.network = self._networks(self.schedule.condition())
+        self._forcing, self._level = self.schedule.forcing(), self.schedule.noise_level()
         # Islands drift apart by whole turns, which are no slip when they are joined again.
         moved = self.state[:, d.ANGLE] - self._references
         for group in self.network.groups:

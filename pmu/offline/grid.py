@@ -98,11 +98,9 @@ def _run(study: Study, duration: float, rate: int | None, data: Path | None) -> 
 
 
 def _bank(study: Study, rate: int) -> Bank:
-    """The PMUs of ``pmu run --grid``, had they started in 1970."""
-    source, context = Grid.model_construct(**dict(study)), Context(0)
-    bank = Bank(load_fleet(source=source, rate=rate).pmus, 0, context)
-    context.shared[source.bank_key()].timeline.on_failure = lambda failure: None  # The summary tells of it.
-    return bank
+    """The PMUs of ``pmu run --grid``, had they started in 1970. The summary tells of a failure, so they do not."""
+    source, context = Grid.model_construct(**dict(study)), Context(0, on_failure=lambda time, failure: None)
+    return Bank(load_fleet(source=source, rate=rate).pmus, 0, context)
 
 
 def _write_capture(bank: Bank, duration: float, file: BinaryIO, report: Callable[[float], None]) -> None:

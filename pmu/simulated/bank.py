@@ -1,6 +1,7 @@
 """PMUs with one rate, estimator and clock, run as arrays: samples in, encoded reports out. No I/O."""
 
 import cmath
+import copy
 import math
 from collections.abc import Sequence
 
@@ -42,15 +43,15 @@ class Bank:
         self.pmus = pmus
         self.rate = first.frames_per_second
         self.clock = Clock.of(first.faults, epoch)
-        self._sample_rate = first.sample_rate
+        self.sample_rate = first.sample_rate
         self._estimator = find(first.estimator)(first.nominal, self.rate, first.sample_rate)
         sources = [pmu.source for pmu in pmus if isinstance(pmu.source, Simulated)]
-        self._source = sources[0].simulate(sources, [pmu.id for pmu in pmus], first.nominal, context or Context(epoch))
-        self._lead = -(-self._estimator.lead * SECOND // self._sample_rate)
+        self.source = sources[0].simulate(sources, [pmu.id for pmu in pmus], first.nominal, context or Context(epoch))
+        self._lead = -(-self._estimator.lead * SECOND // self.sample_rate)
         self.watch = None
         """With one, every PMU must be selected."""
         if first.quality.enabled:
-            members = [Member(p.id, p.station, v, p.quality) for p, v in zip(pmus, self._source.voltages, strict=True)]
+            members = [Member(p.id, p.station, v, p.quality) for p, v in zip(pmus, self.source.voltages, strict=True)]
             self.watch = Watch(Plan(members, first.nominal, first.sample_rate), self.rate)
         self.configs = [
             StreamConfig(pmu.id, self.rate, (self._describe(row),), TIME_BASE) for row, pmu in enumerate(pmus)
@@ -62,6 +63,24 @@ class Bank:
         self._rows = np.zeros(0, np.int64)
         self._windows = np.zeros((0, CHANNELS, self._estimator.length), np.float32)
         self.select(range(len(pmus)))
+
+    def on_clock(self, clock: Clock) -> "Bank":
+        """The same PMUs and the same source, sampled by another clock. None is selected."""
+        twin, first = copy.copy(self), self.pmus[0]
+        twin.clock, twin._end = clock, 0
+        twin._estimator = find(first.estimator)(first.nominal, self.rate, first.sample_rate)
+        twin.select([])
+        return twin
+
+    def first_slot(self, instant: int) -> int:
+        """The first report from a true time on. A clock that is off by under half a period gives the same one."""
+        return slot_at(instant - 1, self.rate) + 1 + round((self.clock.reading(instant) - instant) * self.rate / SECOND)
+
+    def due(self, slot: int) -> int:
+        """The true time, in nanoseconds, at which a report's window is complete."""
+        second, rest = divmod(slot_time(slot, self.rate) + self._lead, SECOND)
+        second, fraction = self.clock.true_time(second, rest / SECOND)
+        return second * SECOND + round(fraction * SECOND)
 
     def select(self, rows: Sequence[int]) -> None:
         """Choose the PMUs to compute, by their rising positions in the bank."""
@@ -75,7 +94,7 @@ class Bank:
             windows[~kept] = history
         self._rows, self._windows = chosen, windows
         self._estimator.reset()
-        self._floors = DEAD_VOLTAGE * self._source.voltages[chosen]
+        self._floors = DEAD_VOLTAGE * self.source.voltages[chosen]
         self._estimates = Estimates.empty(len(chosen), CHANNELS)
 
     def latest_slot(self, now: int) -> int:
@@ -88,7 +107,7 @@ class Bank:
 
     def report(self, slot: int) -> bytes:
         """The data frames of one instant, at ``spans``. Those of PMUs that are not selected are stale."""
-        tag = slot * (self._sample_rate // self.rate)
+        tag = slot * (self.sample_rate // self.rate)
         end, length = tag + self._estimator.lead + 1, self._estimator.length
         count = end - self._end if 0 <= end - self._end < length else length
         self._end = end
@@ -101,12 +120,12 @@ class Bank:
         return self._encoder.encode(slot_stamp(slot, self.rate, TIME_BASE, time_quality), self._values)
 
     def _read(self, rows: Integers, windows: np.ndarray, end: int, count: int) -> None:
-        second, sample = divmod(end - count, self._sample_rate)
-        period = 1 / self._sample_rate / (1 + self.clock.drift)
-        self._source.read(rows, *self.clock.true_time(second, sample / self._sample_rate), period, windows, count)
+        second, sample = divmod(end - count, self.sample_rate)
+        period = 1 / self.sample_rate / (1 + self.clock.drift)
+        self.source.read(rows, *self.clock.true_time(second, sample / self.sample_rate), period, windows, count)
 
     def _describe(self, row: int) -> PmuConfig:
-        voltage, current = self._source.voltages[row], self._source.currents[row]
+        voltage, current = self.source.voltages[row], self.source.currents[row]
         config = describe(self.pmus[row], _PHASORS, self._estimator, voltage, current)
         return self.watch.describe(config) if self.watch else config
 

@@ -1,13 +1,20 @@
 """A virtual PMU's clock, which can be made to run wrong."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from pmu.settings import Faults
 from pmu.timequality import time_status
 from protocol.c37118.slots import SECOND
 
 _LEAST_ERROR = 1e-6  # what a clock admits to as soon as it loses lock
+
+
+def iso_time(nanoseconds: int) -> str:
+    """To the microsecond, as in our tables."""
+    return f"{np.datetime64((nanoseconds + 500) // 1000, 'us')}Z"
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,16 @@ class Clock:
         start = math.inf if faults.unlock_at is None else faults.unlock_at
         span = math.inf if faults.unlock_for is None else faults.unlock_for
         return cls(epoch, faults.clock_offset, faults.drift * 1e-6, start, span)
+
+    def changed(self, instant: int, offset: float | None, drift: float | None) -> "Clock":
+        """The clock that is ``offset`` seconds ahead at an instant, and gains ``drift`` ppm. None keeps this one's."""
+        elapsed = (instant - self.epoch * SECOND) / SECOND
+        offset = self.offset + self.drift * elapsed if offset is None else offset
+        drift = self.drift if drift is None else drift * 1e-6
+        return replace(self, offset=offset - drift * elapsed, drift=drift)
+
+    def unlocked(self, instant: int) -> "Clock":
+        return replace(self, unlocked_from=(instant - self.epoch * SECOND) / SECOND, unlocked_for=math.inf)
 
     def reading(self, true_time: int) -> int:
         """Both in nanoseconds."""

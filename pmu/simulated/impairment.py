@@ -2,7 +2,7 @@
 
 import random
 
-from pmu.settings import Faults
+from pmu.settings import Faults, Pmu
 
 
 class Impairment:
@@ -25,6 +25,14 @@ class Impairment:
                 faults.disconnect_every,
             )
         )
+
+    @classmethod
+    def of(cls, pmu: Pmu) -> "Impairment | None":
+        """None if its settings leave its frames alone."""
+        return cls(pmu.faults, pmu.id, pmu.frames_per_second) if cls.is_needed(pmu.faults) else None
+
+    def move_to(self, slot: int) -> None:
+        """Say which report comes next. Here only their order counts."""
 
     def apply(self, frame: bytes) -> list[tuple[float, bytes]]:
         """The copies to send, each with its delay in seconds."""

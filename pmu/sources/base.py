@@ -19,6 +19,10 @@ class Context:
     """The Unix second from which events are timed."""
     shared: dict[Hashable, Any] = field(default_factory=dict)
     """For what several banks must share, such as one simulation. A source chooses its own key."""
+    on_clear: list[Callable[[int], None]] = field(default_factory=list)
+    """Called with a time in nanoseconds, at which a simulation is to end the events that it was given as it ran."""
+    on_failure: Callable[[float, str], None] | None = None
+    """Is told, in place of the log, when and why a simulation had to start again."""
     each_second: list[Callable[[int], None]] = field(default_factory=list)
     """Called with the time in nanoseconds, clients or none, for a simulation that must keep up."""
 
@@ -35,6 +39,13 @@ class Simulation(Protocol):
 
         ``out`` is shaped (rows, CHANNELS, window). Its older samples move left to make room. Reads
         mostly follow on, but may go a few seconds back, start before the epoch, or skip far ahead.
+        """
+
+    def prepare(self, rows: Sequence[int], event: Any, instant: int, sample_rate: int) -> Callable[[], None]:
+        """Check an event for these PMUs, and return the function that adds it. Raises ``ValueError``.
+
+        The event is of the source's own model, and its ``at`` counts from ``instant``, in nanoseconds since 1970.
+        Nothing from ``instant`` on has been read yet.
         """
 
 

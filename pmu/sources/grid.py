@@ -5,8 +5,8 @@ The model is balanced and has no electromagnetic transients, so a switching is a
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -15,8 +15,8 @@ from pydantic import Field
 
 from pmu.grid.folder import load_case
 from pmu.grid.model import Model, Probe
-from pmu.grid.schedule import SAME_TIME, Schedule
-from pmu.grid.settings import Study
+from pmu.grid.schedule import SAME_TIME, Schedule, effect_of
+from pmu.grid.settings import Event, Study
 from pmu.grid.simulation import Simulation
 from pmu.grid.timeline import Timeline
 from pmu.sources.base import CHANNELS, Context, Simulated
@@ -102,13 +102,22 @@ class SharedGrid:
 
     def __init__(self, source: Grid, context: Context) -> None:
         self.probes: dict[Probe, int] = {}
-        self._source, self._epoch = source, context.epoch
+        self.model, self._source, self._context = source.model, source, context
+        self._last_added: Event | None = None
+        context.on_clear.append(lambda instant: self.timeline.end_added(instant))
         context.each_second.append(lambda now: self.timeline.follow(now // SECOND))
 
     @cached_property
     def timeline(self) -> Timeline:
         source = self._source
-        return Timeline(Simulation(source.model, source.events, list(self.probes), source.seed), self._epoch)
+        simulation = Simulation(self.model, source.events, list(self.probes), source.seed)
+        return Timeline(simulation, self._context.epoch, self._context.on_failure)
+
+    def add(self, event: Event, instant: int) -> None:
+        """Each of the grid's banks passes on the same event, which must happen once."""
+        if event is not self._last_added:
+            self._last_added = event
+            self.timeline.add(event, instant)
 
 
 class GridSource:
@@ -141,6 +150,10 @@ class GridSource:
             at = out.shape[2] - count + first
             _render(self._taps, rows, (piece.time, piece.phasors), times[first:end], carrier[first:end], out, at)
             end = min(first, end)
+
+    def prepare(self, rows: Sequence[int], event: Event, instant: int, sample_rate: int) -> Callable[[], None]:
+        effect_of(self._grid.model, event)
+        return partial(self._grid.add, event, instant)
 
 
 @kernel

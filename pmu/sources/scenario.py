@@ -2,9 +2,12 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Annotated, Literal, Self
+from functools import reduce
+from itertools import accumulate
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -115,16 +118,38 @@ def turns_at(frequency: float, second: int) -> float:
     return float(Fraction(repr(frequency)) * second % 1)
 
 
-def segments(signal: Scenario, nominal: int, epoch: int) -> list[Segment]:
-    """``epoch`` is the Unix second from which events are timed. The first segment also holds before it."""
-    frequency = signal.frequency or float(nominal)
-    turns = turns_at(frequency, epoch) + signal.angle / 360
-    result = [Segment(0.0, turns, frequency, 0.0, _phasors(signal, []))]
-    edges = [(event.at, True, event) for event in signal.events]
-    edges += [(event.at + event.duration, False, event) for event in signal.events if event.duration]
-    faults: list[Event] = []
-    for time, begins, event in sorted(edges, key=lambda edge: edge[:2]):
-        segment = before = result[-1].continued(time)
+class Course(NamedTuple):
+    """A signal from some time on: its state then, and the beginnings and ends of events that are still to come."""
+
+    signal: Scenario
+    segment: Segment
+    faults: tuple[Event, ...] = ()
+    edges: tuple[tuple[float, bool, Event], ...] = ()
+
+    @classmethod
+    def of(cls, signal: Scenario, nominal: int, epoch: int) -> "Course":
+        """``epoch`` is the Unix second from which events are timed."""
+        frequency = signal.frequency or float(nominal)
+        turns = turns_at(frequency, epoch) + signal.angle / 360
+        return cls(signal, Segment(0.0, turns, frequency, 0.0, _phasors(signal, ()))).with_events(signal.events)
+
+    def with_events(self, events: Sequence[Event]) -> "Course":
+        edges = [*self.edges, *((event.at, True, event) for event in events)]
+        edges += [(event.at + event.duration, False, event) for event in events if event.duration]
+        return self._replace(edges=tuple(sorted(edges, key=lambda edge: edge[:2])))
+
+    def since(self, time: float) -> "Course":
+        """The same signal from a time on, with the events before that forgotten."""
+        past = [edge for edge in self.edges if edge[0] < time]
+        return reduce(Course._after, past, self)._replace(edges=self.edges[len(past) :])
+
+    def segments(self) -> list[Segment]:
+        """The first also holds before its start."""
+        return [course.segment for course in accumulate(self.edges, Course._after, initial=self)]
+
+    def _after(self, edge: tuple[float, bool, Event]) -> "Course":
+        (time, begins, event), signal, faults = edge, self.signal, self.faults
+        segment = before = self.segment.continued(time)
         if event.kind == "step":
             changes = event.model_dump(include={"voltage", "current", "angle", "lag"}, exclude_none=True)
             jump = (changes.get("angle", signal.angle) - signal.angle) / 360
@@ -133,16 +158,15 @@ def segments(signal: Scenario, nominal: int, epoch: int) -> list[Segment]:
         elif event.kind == "ramp":
             segment = replace(segment, rocof=segment.rocof + (1 if begins else -1) * (event.rocof or 0))
         else:
-            faults = [*faults, event] if begins else [fault for fault in faults if fault is not event]
+            faults = (*faults, event) if begins else tuple(fault for fault in faults if fault is not event)
         segment = replace(segment, phasors=_phasors(signal, faults))
         if event.kind == "fault":
             offsets = _continuous(before, segment) if begins else (0.0,) * 6
             segment = replace(segment, offsets=offsets, time_constant=event.time_constant)
-        result.append(segment)
-    return result
+        return Course(signal, segment, faults)
 
 
-def _phasors(signal: Scenario, faults: list[Event]) -> tuple[complex, ...]:
+def _phasors(signal: Scenario, faults: Sequence[Event]) -> tuple[complex, ...]:
     balance = [_TURN**phase + signal.unbalance * _TURN**-phase for phase in range(3)]
     voltages = [signal.voltage * unit for unit in balance]
     currents = [cmath.rect(signal.current, -math.radians(signal.lag)) * unit for unit in balance]

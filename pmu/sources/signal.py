@@ -5,17 +5,20 @@ and separate processes agree. Angles are kept in turns, in double precision unti
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from pmu.sources.base import CHANNELS, Context, Simulated
-from pmu.sources.scenario import Scenario, segments, turns_at
+from pmu.sources.scenario import Course, Event, Scenario, Segment, turns_at
+from protocol.c37118.slots import SECOND
 from protocol.formats.settings import Lower
 from protocol.kernels import Integers, Singles, Table, aligned_zeros, inline, vector_kernel
 
 _CHUNK = 512  # samples rendered at a time, so that the scratch rows stay in the first cache
+_REMEMBERED = 6.0  # seconds back that a read may go: the longest estimator's window, and a bank's backlog
 
 _SIGNAL = np.dtype(
     [(field, np.int64) for field in ("first_segment", "segments", "first_part", "parts", "seed")]
@@ -39,41 +42,56 @@ class Signal(Scenario, Simulated):
     kind: Lower[Literal["signal"]] = "signal"
 
     def check(self, nominal: int, sample_rate: int) -> None:
-        """Refuse what could not be sampled: it would alias into a plausible, wrong signal."""
-        frequencies = [segment.frequency for segment in segments(self, nominal, 0)]
-        if min(frequencies) <= 0:
-            raise ValueError(f"its ramps take the frequency down to {min(frequencies):g} Hz")
-        order = max((harmonic.order for harmonic in self.harmonics), default=1)
-        highest = max([order * max(frequencies), *(tone.frequency for tone in self.tones)])
-        if 2 * highest >= sample_rate:
-            raise ValueError(
-                f"its signal reaches {highest:g} Hz, so sample_rate must be over {2 * highest:g}, not {sample_rate}"
-            )
+        _check(self, Course.of(self, nominal, 0).segments(), sample_rate)
 
     @classmethod
     def simulate(cls, sources: Sequence[Self], ids: Sequence[int], nominal: int, context: Context) -> "SignalSource":
         return SignalSource(sources, ids, nominal, context.epoch)
 
 
+def _check(signal: Scenario, segments: list[Segment], sample_rate: int) -> None:
+    """Refuse what could not be sampled: it would alias into a plausible, wrong signal."""
+    frequencies = [segment.frequency for segment in segments]
+    if min(frequencies) <= 0:
+        raise ValueError(f"its ramps take the frequency down to {min(frequencies):g} Hz")
+    order = max((harmonic.order for harmonic in signal.harmonics), default=1)
+    highest = max([order * max(frequencies), *(tone.frequency for tone in signal.tones)])
+    if 2 * highest >= sample_rate:
+        raise ValueError(
+            f"its signal reaches {highest:g} Hz, so sample_rate must be over {2 * highest:g}, not {sample_rate}"
+        )
+
+
+def _table(segments: list[Segment]) -> Table:
+    rows = []
+    for s in segments:
+        peaks = math.sqrt(2) * np.array(s.phasors)
+        timing = s.start, s.turns, s.frequency, s.rocof, s.time_constant
+        rows.append((*timing, peaks.real, peaks.imag, abs(peaks), s.offsets))
+    return np.array(rows, _SEGMENT)
+
+
 class SignalSource:
+    """The samples of a bank's signals. PMUs with the same signal and events share a course, and its segments."""
+
     def __init__(self, signals: Sequence[Signal], ids: Sequence[int], nominal: int, epoch: int) -> None:
         rows: list[Any] = []
-        stretches: list[Any] = []
         parts: list[Any] = []
         for signal, idcode in zip(signals, ids, strict=True):
-            first_segment, first_part = len(stretches), len(parts)
-            for s in segments(signal, nominal, epoch):
-                peaks = math.sqrt(2) * np.array(s.phasors)
-                timing = s.start, s.turns, s.frequency, s.rocof, s.time_constant
-                stretches.append((*timing, peaks.real, peaks.imag, abs(peaks), s.offsets))
+            first_part = len(parts)
             parts += [(h.order, 0, h.angle / 360, h.level) for h in signal.harmonics]
             parts += [(0, t.frequency, turns_at(t.frequency, epoch) + t.angle / 360, t.level) for t in signal.tones]
             m = signal.modulation
             modulation = (m.frequency, turns_at(m.frequency, epoch), m.amplitude, m.angle / 360) if m else (0, 0, 0, 0)
             noise = [signal.noise * rms / NOISE_DEVIATION for rms in [signal.voltage] * 3 + [signal.current] * 3]
-            spans = first_segment, len(stretches) - first_segment, first_part, len(parts) - first_part
+            spans = 0, 0, first_part, len(parts) - first_part
             rows.append((*spans, signal.seed << 16 | idcode, *modulation, noise))
-        self._tables = np.array(rows, _SIGNAL), np.array(stretches, _SEGMENT), np.array(parts, _PART)
+        self._tables = np.array(rows, _SIGNAL), np.zeros(0, _SEGMENT), np.array(parts, _PART)
+        distinct = {id(signal): signal for signal in signals}
+        courses = {key: Course.of(signal, nominal, epoch) for key, signal in distinct.items()}
+        laid_out = {key: (course, _table(course.segments())) for key, course in courses.items()}
+        self._courses = [laid_out[id(signal)] for signal in signals]
+        self._join_segments()
         self._scratch = aligned_zeros((2, _CHUNK))
         self._epoch = epoch
         self.voltages = np.array([signal.voltage for signal in signals], float)
@@ -95,6 +113,31 @@ class SignalSource:
             count,
             self._scratch,
         )
+
+    def prepare(self, rows: Sequence[int], event: Event, instant: int, sample_rate: int) -> Callable[[], None]:
+        now = (instant - self._epoch * SECOND) / SECOND
+        event = event.model_copy(update={"at": now + event.at})
+        changed = {}
+        for key, (old, _) in {id(self._courses[row]): self._courses[row] for row in rows}.items():
+            course = old.since(now - _REMEMBERED).with_events([event])
+            _check(course.signal, segments := course.segments(), sample_rate)
+            changed[key] = course, _table(segments)
+        courses = {row: changed[id(self._courses[row])] for row in rows}
+
+        def add() -> None:
+            self._courses = [courses.get(row, course) for row, course in enumerate(self._courses)]
+            self._join_segments()
+
+        return add
+
+    def _join_segments(self) -> None:
+        signals, _, parts = self._tables
+        tables = {id(table): table for _, table in self._courses}
+        firsts = dict(zip(tables, accumulate(map(len, tables.values()), initial=0), strict=False))
+        signals["first_segment"] = [firsts[id(table)] for _, table in self._courses]
+        signals["segments"] = [len(table) for _, table in self._courses]
+        joined = bytearray().join(table.tobytes() for table in tables.values())  # numpy joins records slowly.
+        self._tables = signals, np.frombuffer(joined, _SEGMENT), parts
 
 
 @vector_kernel
