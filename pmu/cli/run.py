@@ -1,9 +1,11 @@
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from pmu.cli.options import Estimator, Nominal, Rate, Serve
-from protocol.command.options import Duration, SettingsFile
+from protocol.command.options import Duration, Layout, SettingsFile
+from protocol.errors import InputError
 
 
 def run(
@@ -25,12 +27,31 @@ def run(
         int | None, Option(metavar="N", help="Processes to spread the fleet over.  [default: 1]")
     ] = None,
     duration: Duration = None,
+    control: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Take events from `pmu event` here, as in 127.0.0.1:4710.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write --duration of data to a .c37, .csv, .parquet, .cfg or .jsonl, and end."),
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="With --output, when the data begins.  [default: 2026-01-01]")
+    ] = None,
+    layout: Layout = None,
 ) -> None:
     """Run one PMU or a fleet. Each estimates phasors from simulated samples, or from an ADC's."""
     from protocol.command import runner
 
-    runner.exit_on_signal()
-    runner.ignore_hang_up()
+    if output:
+        if not duration:
+            raise InputError("--output needs --duration, to say how many seconds to write")
+        if serve or control or workers:
+            raise InputError("--output opens no sockets and is one process: leave out --serve, --control and --workers")
+    elif start or layout:
+        raise InputError(f"{'--start' if start else '--layout'} is for a data set: give --output FILE")
+    else:
+        runner.exit_on_signal()
+        runner.ignore_hang_up()
     from pmu.fleet import warm_up
     from pmu.grid.settings import source_table
     from pmu.settings import load_fleet
@@ -44,8 +65,14 @@ def run(
         nominal=nominal,
         estimator=estimator,
         workers=workers,
+        control=control,
         source=source_table(grid, event),
     )
+    if output and duration:
+        from pmu.offline.dataset import write_dataset
+
+        write_dataset(fleet, output, duration, start, layout)
+        return
     runner.raise_file_limit(len(fleet.pmus))
     with runner.compiling():
         warm_up(fleet)
