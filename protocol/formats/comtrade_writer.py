@@ -136,7 +136,7 @@ def write_comtrade(
         """The last samples make way for the configuration, without which none could be read."""
         with suppress(OSError):
             room = data.stat().st_size - len(configuration()) - _SLACK
-            writer.count = min(writer.count, room // writer.row_size)
+            writer.count = room // writer.row_size
             if writer.count > 0:
                 os.truncate(data, writer.count * writer.row_size)
                 return bool(header.write_bytes(configuration()))

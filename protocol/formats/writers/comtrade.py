@@ -130,7 +130,7 @@ def _quality_word(circuit: str) -> list[Status]:
 def _bits(batch: Batch) -> np.ndarray:
     """A row for each frame, with a column for each status channel."""
     values, pmus = batch.values, np.arange(len(batch.config.pmus))
-    words = [batch.time_quality[:, None], values.stat, batch.pmu_qualities(), values.digitals]
+    words: list[np.ndarray] = [batch.time_quality[:, None], values.stat, batch.pmu_qualities(), values.digitals]
     owners = np.concatenate([[-1], pmus, pmus, np.repeat(pmus, [len(pmu.digitals) for pmu in batch.config.pmus])])
     ordered = np.concatenate(words, axis=1).take(np.argsort(owners, kind="stable"), axis=1)
     return np.unpackbits(np.ascontiguousarray(ordered, "<u2").view(np.uint8), axis=1, bitorder="little")
