@@ -106,7 +106,14 @@ def load_concentration(
     **flags: Any,
 ) -> Concentration:
     """``connect`` and ``serve`` replace the file's inputs and outputs, and the other flags override its keys."""
-    table, given = read_table(path), {key: value for key, value in flags.items() if value is not None}
+    given = {key: value for key, value in flags.items() if value is not None}
+    return concentration_of(read_table(path), path, connect, serve, given)
+
+
+def concentration_of(
+    table: Table, path: Path | None, connect: list[str] | None, serve: list[str] | None, given: Table
+) -> Concentration:
+    """The same from a table, which came from ``path`` if from any file."""
     if connect:
         table = without(table, ["input"]) | {"input": [{"url": parse_source(url)} for url in connect]}
     rest = without(table, ["output"])

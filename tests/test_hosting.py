@@ -108,7 +108,8 @@ async def test_a_port_in_use_is_raised_at_once_even_in_a_notebook(start):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({}, "give connect tcp://"),
+        ({}, 'give connect="tcp://'),
+        ({"input": [{"url": "tcp://127.0.0.1:1", "place": "x"}]}, r"^input\[1\].place: should be"),
         ({"file": "tcp://127.0.0.1:1"}, "write connect="),
         ({"connect": 4712}, "an address is text"),
         ({"connect": "tcp://127.0.0.1:1", "wait": -1}, "^wait: should be"),
@@ -152,7 +153,7 @@ def test_workers_run_and_nothing_is_changed_or_left(tmp_path, nothing_is_left):
         pmu.publish(ANY, id=7, phasors=["VA"]) as device,
         pdc.start(
             connect=device.url,
-            serve=[ANY, f"mqtt://127.0.0.1:{broker.port}/grid"],
+            serve=[ANY, broker.url],
             http="127.0.0.1:0",
             archive=tmp_path / "archive",
         ) as concentrator,
@@ -164,7 +165,7 @@ def test_workers_run_and_nothing_is_changed_or_left(tmp_path, nothing_is_left):
         wait_for(lambda: concentrator.status()["outputs"][0]["sent"] >= 30)
         with urlopen(concentrator.dashboard + "api/status") as reply:
             assert len(json.load(reply)["workers"]) == 3
-        wait_for(lambda: concentrator.status()["workers"][1].get("sent") or concentrator.status()["workers"][0]["sent"])
+        wait_for(lambda: any(each.get("sent") for each in concentrator.status()["workers"] if "mqtt" in each["name"]))
     magnitudes = pdc.read(tmp_path / "archive").pmu(7).magnitude[:, 0]
     assert magnitudes[:30].tolist() == list(range(100, 130))
 

@@ -14,10 +14,11 @@ from pdc.core.concentrator import Concentrator
 from pdc.core.warmup import warm_concentrator
 from pdc.outputs.aligned import AlignedOutput
 from pdc.service.run import Service, serving
-from pdc.settings import Concentration, load_concentration
+from pdc.settings import Concentration, concentration_of
 from protocol.command.hosted import Hosted
 from protocol.command.runner import check_file_limit
 from protocol.errors import InputError, NetworkError
+from protocol.formats.settings import read_table
 from protocol.text import plural
 from protocol.transport.address import reachable, source_url
 
@@ -34,6 +35,9 @@ class RunningPdc(Hosted[Service]):
 
     def __init__(self, settings: Concentration) -> None:
         super().__init__(partial(_started, settings), "the PDC")
+
+    def __repr__(self) -> str:
+        return f"<PDC at {self.url}>" if self._is_entered and not self.is_closed else "<PDC, not running>"
 
     @property
     def url(self) -> str:
@@ -84,9 +88,13 @@ def start(
     for key in _PATHS:  # The program may change its folder while a worker is yet to start.
         if isinstance(keys.get(key), str | os.PathLike):
             keys[key] = Path(keys[key]).expanduser().absolute()
+    if file is None and not (connect or keys.get("input")):
+        raise InputError('there is no source: give connect="tcp://HOST:4712/IDCODE", or a settings file')
+    keys = {key: value for key, value in keys.items() if value is not None}
     path = None if file is None else Path(file).absolute()
+    table, given = (read_table(path), keys) if path else (keys, {})
     try:
-        settings = load_concentration(path, connect=_as_list(connect), serve=_as_list(serve), **keys)
+        settings = concentration_of(table, path, _as_list(connect), _as_list(serve), given)
     except InputError as error:  # Here the flags are arguments.
         raise InputError(re.sub(r"(?<!\S)--(?=[a-z])", "", str(error))) from None
     return RunningPdc(settings)
@@ -95,7 +103,7 @@ def start(
 def _as_list(urls: str | Sequence[str] | None) -> list[str] | None:
     if urls is None:
         return None
-    listed = list(urls) if isinstance(urls, list | tuple) else [urls]
+    listed: list[Any] = list(urls) if isinstance(urls, list | tuple) else [urls]
     if wrong := [url for url in listed if not isinstance(url, str)]:
         raise InputError(f"an address is text, such as a fleet's url, not {wrong[0]!r:.60}")
     return listed
@@ -113,8 +121,7 @@ async def _started(settings: Concentration) -> AsyncIterator[Service]:
 
 async def _settle(pdc: Concentrator) -> None:
     """A client that came sooner could be given a layout without some PMUs, or first frames in which they are absent."""
-    roster = pdc.roster
-    dialled = [source for source in roster.sources if not source.settings.url.is_open]
+    dialled = [source for source in pdc.roster.sources if not source.settings.url.is_open]
 
     def have_answered() -> bool:
         is_laid_out = not any(source.connections for source in dialled) or pdc.is_laid_out

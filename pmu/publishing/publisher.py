@@ -140,7 +140,7 @@ def publish(
     phasors: Iterable[str] = (),
     currents: Iterable[str] | None = None,
     analogs: Iterable[str] = (),
-    digitals: Iterable[str] = (),
+    digitals: Iterable[str] | int = (),
     format: Literal["float", "integer"] = "float",
     coordinates: Literal["polar", "rectangular"] = "polar",
     max_voltage: float | None = None,

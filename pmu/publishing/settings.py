@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from pmu.description import COMPONENTS, TIME_BASE
 from protocol.c37118 import config as c37
@@ -34,8 +34,16 @@ def _sendable(text: str) -> str:
     return text
 
 
+def _named_bits(given: object) -> object:
+    """A number stands for so many whole words."""
+    if isinstance(given, int) and 0 <= given <= MAX_FRAME_SIZE:
+        return [f"D{bit}" for bit in range(WORD_BITS * given)]
+    return given
+
+
 Label = Annotated[Name, AfterValidator(_sendable)]
 FullScale = Annotated[float, Field(ge=1, le=5e6)]
+_Channels = tuple[tuple[PhasorChannel, ...], tuple[AnalogChannel, ...], tuple[DigitalWord, ...]]
 
 
 class Publication(Settings):
@@ -49,7 +57,7 @@ class Publication(Settings):
     phasors: Many[Label] = []
     currents: Many[Label] | None = None
     analogs: Many[Label] = []
-    digitals: Many[Label] = []
+    digitals: Annotated[Many[Label], BeforeValidator(_named_bits)] = []
     format: Lower[Literal["float", "integer"]] = "float"
     coordinates: Lower[Literal["polar", "rectangular"]] = "polar"
     max_voltage: FullScale | None = None
@@ -105,7 +113,7 @@ class Publication(Settings):
             if address.scheme == "serial" and len(address.ids or ids) > 1:
                 raise ValueError(f"{address}: a serial line carries one stream, so name it with ?id=")
 
-    def _channels(self) -> tuple[tuple[PhasorChannel, ...], tuple[AnalogChannel, ...], tuple[DigitalWord, ...]]:
+    def _channels(self) -> _Channels:
         words = (self.digitals[at : at + WORD_BITS] for at in range(0, len(self.digitals), WORD_BITS))
         return (
             tuple(map(self._phasor, self.phasors)),
@@ -128,7 +136,7 @@ class Publication(Settings):
         component = COMPONENTS[name[1].upper()] if re.fullmatch("[VUI][ABC]", name.upper()) else None
         return PhasorChannel(name, is_current, scale, component=component)
 
-    def _describe(self, idcode: int, station: str, channels: tuple) -> PmuConfig:  # type: ignore[type-arg]
+    def _describe(self, idcode: int, station: str, channels: _Channels) -> PmuConfig:
         # An integer analog has no scale that CFG-2's readers apply, so it would lose its fraction unannounced.
         form = c37.format_bits(self.format, self.coordinates) | (c37.FLOAT_ANALOGS if self.analogs else 0)
         return PmuConfig(idcode, station, self.nominal, form, *channels)

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class Threads(ThreadPoolExecutor):
-    """Up to ``most`` daemon threads, which each call ``prepare`` first. It is a subclass only because asyncio insists."""
+    """Up to ``most`` daemon threads, which each call ``prepare`` first. Only asyncio needs it to be a subclass."""
 
     def __init__(self, most: int, name: str, prepare: Callable[[], None] = lambda: None) -> None:
         self._most = most

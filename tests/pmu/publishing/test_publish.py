@@ -54,15 +54,18 @@ async def test_the_values_are_on_the_wire_and_none_is_held():
 
 
 async def test_rows_follow_the_ids_as_they_were_given():
-    async with pmu.publish(ANY, id=np.array([9, 2, 3]), station=("X", "Y", "Z"), phasors=["VA", "VB"]) as devices:
+    async with pmu.publish(
+        ANY, id=np.array([9, 2, 3]), station=("X", "Y", "Z"), phasors=["VA", "VB"], digitals=1
+    ) as devices:
         assert devices.url.endswith("/9,2-3")
         async with Client(port_of(devices), 2) as client:
             await client.start()
             array = np.array([[1, 2], [3, 4j], [5, 6]])
-            devices.send(array, frequency=[59, 60.5, 61], stat=[0, 0x800, 0])
+            devices.send(array, frequency=[59, 60.5, 61], stat=[0, 0x800, 0], digitals=[1, 0xF00F, 3])
             array[:] = 0
             (block,) = (await client.data()).blocks
     assert client.config.pmus[0].station == "Y" and (block.frequency, block.stat) == (60.5, 0x800)
+    assert block.digitals == [0xF00F]
     assert [block.complex(0), block.complex(1)] == pytest.approx([3, 4j], abs=1e-6)
 
 
