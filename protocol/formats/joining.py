@@ -4,6 +4,7 @@ The layout is known only at the end, so the frames wait in a temporary file, as 
 join, this waits for every stream, and so leaves no frame out.
 """
 
+import math
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -16,10 +17,10 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from protocol.batches.shapes import Reshaper, joined_config, union_of
+from protocol.batches.shapes import Reshaper, joined_config, keys_in, union_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
-from protocol.c37118.slots import SECOND, on_grid
+from protocol.c37118.slots import SECOND, frames_and_seconds, on_grid
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.gathering import Gatherer
 from protocol.formats.merging import Part, merged
@@ -56,12 +57,24 @@ class Joining:
         self._gatherer.release()
         return min((each.first for each in self._stored), default=0), max((e.last for e in self._stored), default=0)
 
+    def rates(self) -> list[int]:
+        """Each PMU's own, in the order of the joined configuration, which has only the fastest."""
+        self._gatherer.release()
+        result: list[int] = []
+        for own in _streams(self._stored):
+            found: dict[object, set[int]] = {}
+            for config in _configs(own):
+                for key in keys_in(config).pmus:
+                    found.setdefault(key, set()).add(config.rate)
+            result += map(covering_rate, found.values())
+        return result
+
     def batches(self) -> Iterator[Batch]:
         """All with one configuration, which has every PMU and channel. A PMU is absent where it has no frame."""
         self._gatherer.release()
         if not (streams := _streams(self._stored)):
             return
-        unions = [union_of(list({id(each.config): each.config for each in own}.values())) for own in streams]
+        unions = [union_of(_configs(own)) for own in streams]
         # Columns are matched by id, which two streams may share. So meanwhile each PMU has a number of its own.
         numbers = count()
         apart = [replace(each, pmus=tuple(replace(pmu, idcode=next(numbers)) for pmu in each.pmus)) for each in unions]
@@ -109,6 +122,17 @@ def joined(batches: Iterable[Batch]) -> Iterator[Batch]:
         if isinstance(error, PhasornetError):
             raise
         raise PhasornetError(f"cannot join the streams in {tempfile.gettempdir()}: {describe(error)}") from None
+
+
+def covering_rate(rates: Iterable[int]) -> int:
+    """The lowest rate that has every instant of these: 60 for 30 and 60, and 300 for 50 and 60."""
+    ratios = [frames_and_seconds(rate) for rate in rates if rate]
+    frames, seconds = math.lcm(*(ratio[0] for ratio in ratios)), math.gcd(*(ratio[1] for ratio in ratios))
+    return frames if seconds == 1 else -seconds
+
+
+def _configs(stored: list[_Stored]) -> list[StreamConfig]:
+    return list({id(each.config): each.config for each in stored}.values())
 
 
 def _streams(stored: list[_Stored]) -> list[list[_Stored]]:

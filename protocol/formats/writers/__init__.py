@@ -19,7 +19,8 @@ from 1). A cell is empty if the value is absent, or the PMU has no such channel.
 **Wide CSV**: a row for each instant. After ``time``, each PMU has ``STATION:id``, ``STATION:rate`` (its DATA_RATE),
 ``STATION:stat``, ``STATION:time_quality``, ``STATION:frequency``, ``STATION:rocof``, and its channels, named as in the
 long CSV after ``STATION:``. Absent is an empty cell; ``id``, ``rate``, ``stat`` and ``time_quality`` are never empty.
-A slower PMU is absent between its own instants, and an instant at which no stream has a frame has no row.
+A slower PMU is absent between its own instants, and an instant at which no stream has a frame has no row. If a
+PMU's rate changed, ``rate`` is the lowest that has all its instants.
 
 **COMTRADE** (2013, FLOAT32, no sampling rate: timed by its stamps) has the wide CSV's rows. Absent is NaN.
 

@@ -64,13 +64,13 @@ class TextWriter(Writer):
     def flush(self) -> None:
         self._file.flush()
 
-    def _begin(self, header: bytes) -> None:
+    def _begin(self, header: bytes, why: str = "there are new channels") -> None:
         """After the first header, a file goes on in NAME-2, so that each stays one table."""
         if self._has_begun and self.path and self.path.is_file():
-            self._next_file("table, because there are new channels")
+            self._next_file(f"table, because {why}")
             self._open_file()
         elif self._has_begun:
-            log.warning("%s has a new header here, because there are new channels", "the table")
+            log.warning("%s has a new header here, because %s", "the table", why)
             self._file.write(b"\n")
         self._put(header)
 

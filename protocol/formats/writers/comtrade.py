@@ -10,12 +10,13 @@ from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.c37118.status import LEAP_DELETE, LEAP_OCCURRED, LEAP_PENDING, clock_code
 from protocol.formats.cells import absent_pmus, degrees
-from protocol.formats.comtrade_config import Analog
+from protocol.formats.comtrade_config import MAX_CHANNELS, Analog
 from protocol.formats.comtrade_writer import ComtradeWriter, Status, write_comtrade
 from protocol.formats.pieces import QUANTITIES, series_of
 from protocol.formats.writers.base import in_blocks
 from protocol.formats.writers.joined import JoinedWriter, escaped, station_of, unique
 from protocol.kernels import Bytes
+from protocol.log import log
 from protocol.phases import Component, identify
 from protocol.text import printable
 
@@ -47,7 +48,7 @@ class PhasorComtradeWriter(JoinedWriter):
         self._quality = 0
 
     def _lay_out(self, config: StreamConfig) -> None:
-        self._end_record("there are new channels")
+        self._end_record("its channels or rates have changed")
 
     def _write_rows(self, batch: Batch) -> None:
         for block in in_blocks(batch):
@@ -75,10 +76,13 @@ class PhasorComtradeWriter(JoinedWriter):
         assert self.path
         config, analogs, statuses = batch.config, list[Analog](), _quality_word("")
         stations = unique(_name(station_of(pmu)) for pmu in config.pmus)
-        for station, pmu in zip(stations, config.pmus, strict=True):
-            circuit = f"id={pmu.idcode} rate={self._rate_of(pmu, config)} nominal={pmu.nominal}"
+        for station, pmu, rate in zip(stations, config.pmus, self.rates, strict=True):
+            circuit = f"id={pmu.idcode} rate={rate} nominal={pmu.nominal}"
             analogs += [Analog(f"{station}:{name}", unit, phase, circuit) for name, unit, phase in _analogs(pmu)]
             statuses += _statuses(pmu, station, circuit)
+        if (most := max(len(analogs), len(statuses))) > MAX_CHANNELS:
+            advice = f"phasornet reads back only {MAX_CHANNELS:,}: choose fewer PMUs, or Parquet"
+            log.warning("%s has %s channels of one kind, and %s", self.path, f"{most:,}", advice)
         first, last = int(batch.time.min()), int(batch.time.max())
         if self.span:
             first, last = min(first, self.span[0]), max(last, self.span[1])

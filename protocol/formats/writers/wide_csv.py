@@ -15,8 +15,8 @@ class WideCsvWriter(JoinedWriter, TextWriter):
         names = ["time"]
         parts: list[str | int] = [0]
         stations = unique(escaped(printable(station_of(pmu))) for pmu in config.pmus)
-        for station, pmu, at in zip(stations, config.pmus, columns_of(config), strict=True):
-            own: dict[str, str | int] = {"id": str(pmu.idcode), "rate": str(self._rate_of(pmu, config))}
+        for station, pmu, rate, at in zip(stations, config.pmus, self.rates, columns_of(config), strict=True):
+            own: dict[str, str | int] = {"id": str(pmu.idcode), "rate": str(rate)}
             own |= {"stat": at.stat, "time_quality": at.time_quality, "frequency": at.frequency, "rocof": at.rocof}
             own |= channel_columns(pmu, at)
             names += [csv_cell(f"{station}:{escaped(name)}") for name in own]
@@ -25,7 +25,7 @@ class WideCsvWriter(JoinedWriter, TextWriter):
             advice = f"a spreadsheet shows only {MAX_COLUMNS:,}: choose PMUs or channels, or --layout long"
             log.warning("%s has %s columns, and %s", self.path or "the table", f"{len(names):,}", advice)
         self._template = Template([*parts, "\n"])
-        self._begin((",".join(names) + "\n").encode())
+        self._begin((",".join(names) + "\n").encode(), "its channels or rates have changed")
 
     def _write_rows(self, batch: Batch) -> None:
         for block in in_blocks(batch):

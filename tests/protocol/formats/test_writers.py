@@ -165,6 +165,35 @@ def test_a_layout_that_changes_and_changes_back_has_one_header(by_instant):
     assert table["A:IA magnitude"].notna().tolist() == [False, False, True, True, False, False]
 
 
+@pytest.mark.parametrize(
+    ("streams", "expected"),
+    [
+        ([(1, 60), (1, 30)], [60]),
+        ([(1, 50), (1, 60)], [300]),
+        ([(1, -4), (1, -6)], [-2]),
+        ([(1, 60), (2, 25)], [60, 25]),
+    ],
+)
+def test_the_stated_rate_has_all_of_a_pmus_instants(tmp_path, streams, expected):
+    configs = [single(idcode, "A", rate) for idcode, rate in streams]
+    slots = [(SECOND + 12 * n) * max(each.rate, 1) // max(-each.rate, 1) for n, each in enumerate(configs)]
+    export_batches(
+        [frames(each, [slot]) for each, slot in zip(configs, slots, strict=True)], None, tmp_path / "a.csv", WIDE
+    )
+    assert pandas.read_csv(tmp_path / "a.csv").filter(like=":rate").iloc[0].tolist() == expected
+
+
+def test_live_a_slower_pmus_new_rate_begins_a_file(tmp_path):
+    both = wire.Config(1, [wire.Pmu(7, "A"), wire.Pmu(8, "B")])
+    rows = frames(both, [FIRST, FIRST + 1])
+    with open_writer(tmp_path / "a.csv", None, WIDE, is_joined=True) as writer:
+        for row, rate in enumerate((30, 20)):
+            writer.declare(frames(single(1, "A", rate), []).config)
+            writer.write(rows_of(rows, slice(row, row + 1)))
+    rates = [pandas.read_csv(tmp_path / name).filter(like=":rate").to_numpy().tolist() for name in ("a.csv", "a-2.csv")]
+    assert rates == [[[30, 60]], [[20, 60]]]
+
+
 def test_a_leap_second_comes_twice_and_the_streams_stay_joined(by_instant, tmp_path):
     def through_a_leap(config):
         before = [config.data(SECOND * 10 + n, quality=0x10) for n in range(20)]
