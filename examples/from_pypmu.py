@@ -30,7 +30,7 @@ for time in device.instants():  # while True: sleep(1 / 25)
         [cmath.rect(volts, 0.5), cmath.rect(120, 0.25)],  # phasors=[(volts, 0.5), (120, 0.25)],
         analogs=[0.74],  # analog=[0.74],
         digitals=[1],  # digital=[1],
-        frequency=50.02,  # freq=0.02,    here it is the frequency itself, not its deviation
+        frequency=50.02,  # freq=20,    (millihertz above nominal there, and hertz here)
         rocof=0,  # dfreq=0)
         time=time,
     )
