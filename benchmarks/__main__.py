@@ -9,7 +9,20 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Every figure is for one core.
 
-from benchmarks import adc, archive, concentrator, endurance, fleet, kernels, lifetime, power, quality, report, workers
+from benchmarks import (
+    adc,
+    archive,
+    concentrator,
+    endurance,
+    fleet,
+    kernels,
+    lifetime,
+    power,
+    publish,
+    quality,
+    report,
+    workers,
+)
 from benchmarks.harness import Figures, cores_awake, ticks
 from pdc.core.warmup import warm_concentrator
 from pmu.fleet import warm_up
@@ -24,6 +37,7 @@ BENCHMARKS = {
     "pauses": concentrator.pauses,
     "power": power.cost,
     "fleet": fleet.cost,
+    "publish": publish.cost,
     "latency": fleet.latency,
     "decode": kernels.decode,
     "estimate": kernels.estimate,
@@ -55,6 +69,7 @@ ON_SOCKETS = {
     "pauses",
     "power",
     "fleet",
+    "publish",
     "latency",
     "soak",
     "mqtt",

@@ -86,10 +86,10 @@ def test_a_bug_in_a_timer_is_raised_by_the_next_call(then, caplog):
     assert "the service has failed" in caplog.text
 
 
-async def test_async_with_leaves_the_callers_loop_running():
+async def test_a_start_from_another_thread_leaves_the_callers_loop_running():
     gate = threading.Event()
     asyncio.get_running_loop().call_later(0.02, gate.set)
-    async with Hosted(lambda: idle(gate)) as hosted:
+    async with await asyncio.to_thread(Hosted, lambda: idle(gate)) as hosted:
         assert hosted.value == "entered"
 
 

@@ -5,7 +5,6 @@
 
 import asyncio
 import atexit
-import dis
 import inspect
 import threading
 import time
@@ -29,8 +28,8 @@ class Hosted(Generic[T]):
     """An async context manager, held open in its own thread until ``close``. Any thread may use it.
 
     ``factory`` makes the context manager. It is called in the new thread, so slow preparation belongs in it.
-    The constructor returns when the context has been entered, or raises what prevented that. As the subject of
-    ``async with`` it returns at once, and the statement does the waiting, so that the caller's loop runs on.
+    The constructor returns when the context has been entered, or raises what prevented that. It does so in asyncio
+    code too: a notebook has a running loop, and there a start must also be over when its call returns.
 
     A later failure, such as a bug in a timer, stops the service, and is raised by the next call or by ``close``.
     One that is still open when the program ends is closed then. ``name`` is for messages, as in "the fleet".
@@ -48,14 +47,11 @@ class Hosted(Generic[T]):
         self._thread = threading.Thread(target=self._run, args=(factory,), name=f"phasornet: {name}", daemon=True)
         self._thread.start()
         atexit.register(self._close_at_exit)
-        if not _is_subject_of_async_with():
-            self._wait_for_start()
+        self._wait_for_start()
 
     @property
     def value(self) -> T:
         """What the context manager gave when it was entered."""
-        if not self._is_entered:
-            self._wait_for_start()
         return self._value
 
     @property
@@ -99,8 +95,6 @@ class Hosted(Generic[T]):
 
     def post(self, function: Callable[..., object], *arguments: object) -> None:
         """Have the loop run a function, after those posted before and before it closes. An error stops the service."""
-        if not self._is_entered:
-            self._wait_for_start()
         with self._lock:
             self.check()
             assert self._loop
@@ -122,19 +116,13 @@ class Hosted(Generic[T]):
         self.close()
 
     def __enter__(self) -> Self:
-        self._wait_for_start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
 
     async def __aenter__(self) -> Self:
-        try:
-            await _until(self._settled)
-        except asyncio.CancelledError:
-            await self.aclose()
-            raise
-        return self.__enter__()
+        return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
@@ -223,19 +211,3 @@ async def _until(event: threading.Event) -> None:
     """``to_thread`` would leave a thread behind in the caller's loop."""
     while not event.is_set():
         await asyncio.sleep(0.005)
-
-
-def _is_subject_of_async_with() -> bool:
-    """Whether the nearest coroutine on the stack is about to enter what it is calling.
-
-    A running loop says nothing, since a notebook has one too, and there a start must wait and raise. Where the
-    bytecode is not recognised the answer is no, which costs only that the caller's loop waits for the start.
-    """
-    frame = inspect.currentframe()
-    while frame and not frame.f_code.co_flags & (inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR):
-        frame = frame.f_back
-    if not frame:
-        return False
-    following = [each for each in dis.get_instructions(frame.f_code) if each.offset > frame.f_lasti][:2]
-    is_special = [each.opname for each in following] == ["COPY", "LOAD_SPECIAL"]  # from Python 3.14
-    return following[0].opname == "BEFORE_ASYNC_WITH" or (is_special and following[1].argrepr == "__aexit__")
