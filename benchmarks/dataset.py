@@ -23,6 +23,7 @@ FRAME = np.dtype(
         ("crc", ">u2"),
     ]
 )
+NAMES = "VA", "VB", "VC", "IA", "IB", "IC", "V1", "I1"
 PHASES = np.exp(-2j * np.pi / 3 * np.arange(3))
 CURRENT = 100 * np.exp(-1j * np.radians(20))
 PHASORS = np.array([*(7200 * PHASES), *(CURRENT * PHASES), 7200, CURRENT])
@@ -67,16 +68,16 @@ def wrong_in_table(path):
     import pyarrow.csv
 
     table, count = pyarrow.csv.read_csv(path), 0
-    times = table["time"].to_numpy().astype("datetime64[us]").astype(int)
+    is_long = "id" in table.column_names
     for idcode in range(1, PMUS + 1):
+        own, prefix = (table.filter(table["id"].to_numpy() == idcode), "") if is_long else (table, f"PMU {idcode}:")
         magnitudes, angles = (
-            np.column_stack(
-                [table[f"PMU {idcode}:{name} {part}"] for name in ["VA", "VB", "VC", "IA", "IB", "IC", "V1", "I1"]]
-            )
-            for part in ("magnitude", "angle")
+            np.column_stack([own[f"{prefix}{name} {part}"] for name in NAMES]) for part in ("magnitude", "angle")
         )
-        frequency = table[f"PMU {idcode}:frequency"].to_numpy()
-        count += wrong(idcode, times, magnitudes * np.exp(1j * np.radians(angles)), frequency)
+        times = own["time"].to_numpy().astype("datetime64[us]").astype(int)
+        count += wrong(
+            idcode, times, magnitudes * np.exp(1j * np.radians(angles)), own[f"{prefix}frequency"].to_numpy()
+        )
     return count
 
 
@@ -100,6 +101,7 @@ def hour(figures):
         Path(folder, "fleet.toml").write_text(settings())
         for name, file, flags, check in (
             ("a capture", "hour.c37", [], wrong_in_capture),
+            ("a long CSV", "hour.csv", [], wrong_in_table),
             ("a wide CSV", "hour.csv", ["--layout", "wide"], wrong_in_table),
         ):
             write(path := Path(folder, file), 1, *flags)  # So that no kernel is compiled in the measured run.

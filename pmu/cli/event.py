@@ -15,8 +15,8 @@ def event(
     \b
     On a grid:    fault, trip, load, forced, ambient
     On a signal:  fault, step, ramp
-    On any PMU:   faults (delay, jitter, loss, duplicates, corruption, disconnect_every,
-                  clock_offset, drift), unlock
+    On any PMU:   faults (delay, jitter, loss, duplicates, corruption,
+                  disconnect_every, clock_offset, drift), unlock
     To end them:  clear
     """
     from pmu.control.client import send_event

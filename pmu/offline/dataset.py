@@ -110,15 +110,19 @@ def _check_fleet(fleet: Fleet, epoch: int, duration: float, is_capture: bool) ->
 
 @contextmanager
 def _staged(parent: Path) -> Iterator[Path]:
-    """A folder whose files move up into ``parent`` if all goes well. SIGTERM removes it, as Ctrl-C does."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """A folder whose files move up into ``parent`` if all goes well. A signal removes it, as Ctrl-C does."""
+    fatal = [each for each in signal.Signals if each.name in ("SIGTERM", "SIGHUP")]
+    fatal = [each for each in fatal if signal.getsignal(each) == signal.SIG_DFL]  # nohup's choice stands.
+    for each in fatal:
+        signal.signal(each, signal.default_int_handler)
     try:
         with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=parent) as folder:
             yield Path(folder)
             for file in sorted(Path(folder).iterdir(), reverse=True):  # A record's .dat goes before its .cfg.
                 file.replace(parent / file.name)
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for each in fatal:
+            signal.signal(each, signal.SIG_DFL)
 
 
 def _write_capture(run: Run, path: Path) -> None:
