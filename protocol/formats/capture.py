@@ -15,6 +15,7 @@ from protocol.c37118.faults import Fault, Faults
 from protocol.c37118.frames import FrameType
 from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, Receiver
 from protocol.errors import InputError, describe
+from protocol.formats.expansion import GZIP_MAGIC, Unzipped
 from protocol.formats.flows import MAX_FLOWS, Flow, Piece, Reassembler
 from protocol.formats.lending import Lending, Sender
 from protocol.formats.packets import DamagedFile, is_packet_file, read_packets
@@ -22,7 +23,6 @@ from protocol.log import log
 
 STANDARD_INPUT = Path("-")
 _CHUNK = 2**16
-_GZIP_MAGIC = b"\x1f\x8b\x08"
 _RAW = Flow("", b"", 0, b"", 0)  # stands for a file of bare frames
 
 
@@ -61,15 +61,15 @@ class Capture:
         elif self._frames:
             cause = "it has C37.118 frames, but no readable data frame"
         else:
-            cause = "it has no C37.118 frame, raw or in a pcap or pcapng; sampled values are for `pmu estimate`"
+            cause = "it has no C37.118 frame, raw or in a pcap or pcapng"
         return InputError("; ".join([f"{self.path}: {cause}", *self.problems()]))
 
     def __iter__(self) -> Iterator[tuple[Flow | None, Event]]:
         try:
             with ExitStack() as stack:
                 file = sys.stdin.buffer if self.path == STANDARD_INPUT else stack.enter_context(self.path.open("rb"))
-                if file.peek(3).startswith(_GZIP_MAGIC):  # type: ignore[union-attr]
-                    file = cast(BinaryIO, stack.enter_context(gzip.GzipFile(fileobj=file)))
+                if file.peek(3).startswith(GZIP_MAGIC):  # type: ignore[union-attr]
+                    file = cast(BinaryIO, stack.enter_context(Unzipped(file, self.path)))
                 magic = file.read(4)
                 yield from self._packets(file, magic) if is_packet_file(magic) else self._raw(file, magic)
         except (EOFError, zlib.error, gzip.BadGzipFile):

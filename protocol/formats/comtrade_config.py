@@ -55,6 +55,8 @@ class Config:
     revision: int = 1991
     analogs: list[Analog] = field(default_factory=list)
     digitals: list[str] = field(default_factory=list)
+    digital_phases: list[str] = field(default_factory=list)
+    """Each status channel's phase field, in which a record of phasors says which bit of which word it is."""
     nominal: float = math.nan
     rates: list[tuple[float, int]] = field(default_factory=list)
     """Each rate, with the count of samples up to its end. A lone rate of 0 leaves time to the stamps."""
@@ -126,7 +128,9 @@ def parse_config(text: list[str], place: object) -> Config:
     for n in range(1, analog_count + 1):
         config.analogs.append(_analog(lines, lines.take(f"analog channel {n} of {analog_count}", 6)))
     for n in range(1, digital_count + 1):
-        config.digitals.append([*lines.take(f"status channel {n} of {digital_count}"), ""][1])
+        cells = lines.take(f"status channel {n} of {digital_count}")
+        config.digitals.append([*cells, ""][1])
+        config.digital_phases.append(cells[2] if len(cells) > 3 else "")
     nominal = lines.take("the line frequency")
     if len(nominal) > 2:
         raise lines.error(f"expected the line frequency, but there are more channels than line {at + 1} declares")

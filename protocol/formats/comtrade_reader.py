@@ -33,6 +33,8 @@ class Rows(NamedTuple):
     """NaN where there is none."""
     raw: Doubles
     """Shaped (rows, analog channels), before scaling. NaN where a value is missing."""
+    bits: Doubles | None = None
+    """Shaped (rows, status channels), if they were asked for."""
 
 
 def row_type(data_type: str, analogs: int, digitals: int) -> np.dtype[np.void]:
@@ -67,19 +69,20 @@ class Comtrade:
         self.notes = self._encoding.notes() + self.config.notes
         self.done = 0.0
 
-    def rows(self) -> Iterator[Rows]:
+    def rows(self, *, bits: bool = False) -> Iterator[Rows]:
         """As far as the data goes. Past the declared count, only while the sample numbers run on."""
         declared, count, last = self.config.rates[-1][1], 0, np.nan
         with encodings.reading(self.data_path) as file:
             size = max(file.seek(0, 2), 1)
             file.seek(self._offset)
-            for rows in self._ascii(file) if self.config.data_type == "ASCII" else self._binary(file):
+            for rows in self._ascii(file, bits) if self.config.data_type == "ASCII" else self._binary(file, bits):
                 self.done = file.tell() / size
                 strays = np.diff(rows.numbers, prepend=last) != 1
                 strays[: max((declared or 10**13) - count, 0)] = False
                 keep = int(strays.argmax()) if strays.any() else len(strays)
                 if keep:
-                    yield Rows(rows.numbers[:keep], rows.stamps[:keep], rows.raw[:keep])
+                    states = None if rows.bits is None else rows.bits[:keep]
+                    yield Rows(rows.numbers[:keep], rows.stamps[:keep], rows.raw[:keep], states)
                 count, last = count + keep, rows.numbers[-1]
                 if strays.any():
                     self.note(f"what follows sample {count:,} does not continue it, and was left out")
@@ -106,7 +109,7 @@ class Comtrade:
         end = next((n for n, _ in parts if n > starts["CFG"]), len(text))
         return ["\n"] * (starts["CFG"] + 1) + text[starts["CFG"] + 1 : end]
 
-    def _binary(self, file: BinaryIO) -> Iterator[Rows]:
+    def _binary(self, file: BinaryIO, bits: bool) -> Iterator[Rows]:
         config = self.config
         layout = row_type(config.data_type, len(config.analogs), len(config.digitals))
         size, checked = layout.itemsize * max(4 * _CHUNK_VALUES // layout.itemsize, 16), False
@@ -126,9 +129,13 @@ class Comtrade:
                 raw[~(abs(raw) < 3.4e38)] = np.nan
             else:
                 raw[raw == np.iinfo(rows["raw"].dtype).min] = np.nan
-            yield Rows(numbers, stamps, raw)
+            states = None
+            if bits:
+                packed = np.ascontiguousarray(rows["bits"]).view(np.uint8)
+                states = np.unpackbits(packed, axis=1, bitorder="little")[:, : len(config.digitals)].astype(float)
+            yield Rows(numbers, stamps, raw, states)
 
-    def _ascii(self, file: BinaryIO) -> Iterator[Rows]:
+    def _ascii(self, file: BinaryIO, bits: bool) -> Iterator[Rows]:
         config, place = self.config, self.data_path
         sample = file.read(4096)
         file.seek(self._offset)
@@ -155,7 +162,8 @@ class Comtrade:
                 if some:
                     values = self._numbers(some, width)
                     values[:, 2:][(values[:, 2:] == gone) & marked] = np.nan
-                    yield Rows(values[:, 0], values[:, 1], values[:, 2:])
+                    states = self._states(some, width) if bits else None
+                    yield Rows(values[:, 0], values[:, 1], values[:, 2:], states)
                 some = following
         except csv.Error:
             raise InputError(f"{place}: a quotation mark is never closed") from None
@@ -178,6 +186,11 @@ class Comtrade:
                 "save the numbers without one"
             )
         return values
+
+    def _states(self, rows: list[Row], width: int) -> Doubles:
+        count = len(self.config.digitals)
+        padded = ((cells[width:] + [""] * count)[:count] for _, cells in rows)
+        return np.array([[cell not in ("", "0") for cell in cells] for cells in padded], float)
 
     def _number(self, cell: str, line: int) -> float:
         try:

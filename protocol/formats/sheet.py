@@ -37,6 +37,7 @@ class Sheet:
     """``dates`` is ``dmy`` or ``mdy``, for files whose own dates do not show which.
 
     A sparse table of words shows little of its shape, so its reader gives ``is_column`` to find the header by.
+    ``stored`` is where the text is, if it had to be taken out of ``path``, which messages still name.
     """
 
     def __init__(
@@ -45,10 +46,12 @@ class Sheet:
         encoding: str | None = None,
         dates: str | None = None,
         is_column: Callable[[str], bool] | None = None,
+        stored: Path | None = None,
     ) -> None:
         self._is_sparse = is_column is not None
         self.path = path
-        with encodings.reading(path) as file:
+        self._stored = stored or path
+        with encodings.reading(self._stored) as file:
             self._encoding = encodings.detect(file.read(encodings.SAMPLE_SIZE), path, encoding)
             self._size = max(file.seek(0, 2), 1)
             file.seek(0)
@@ -103,7 +106,7 @@ class Sheet:
 
     def _lines(self) -> Iterator[str]:
         """From the first of the data on."""
-        with encodings.reading(self.path) as file:
+        with encodings.reading(self._stored) as file:
             lines = encodings.lines(file, self._encoding.name, self.path)
             for number, line in enumerate(islice(lines, self._layout.first_line - 1, None)):
                 if not number % 256:
@@ -129,9 +132,13 @@ class Sheet:
                 if is_comment(cells) or (cells[0] in starts and tuple(cells[: filled_width(cells)]) in repeats):
                     continue
                 if len(cells) > width and any(cells[width:]):
-                    raise InputError(
-                        f"{self.path}, line {line}: {filled_width(cells)} cells, where the table has {width}"
-                    )
+                    if not self._has_remark_beside(cells):
+                        raise InputError(
+                            f"{self.path}, line {line}: {filled_width(cells)} cells, where the table has {width}"
+                        )
+                    self._note("remarks beside the table were passed over")
+                    if not any(cells[:width]):
+                        continue
                 if len(cells) < width and last[-1] != "\n" and not self._is_remark(cells) and self._is_even():
                     self._note(f"line {line} is cut short, and was left out")
                     continue
@@ -181,6 +188,12 @@ class Sheet:
         lone = len(self.kinds) > 1 and self.kinds[0] != "text" and not any(cells[1:])
         return lone and kind_of(cells[0]) == "text"
 
+    def _has_remark_beside(self, cells: list[str]) -> bool:
+        """Words after a table of numbers. A number there, or any cell after a column of words, may be a shifted row."""
+        beside = next(filter(None, cells[len(self.kinds) :]))
+        is_apart = not cells[len(self.kinds)] or self.kinds[-1:] != ["text"]
+        return not self._is_sparse and is_apart and kind_of(beside) == "text"
+
     def _is_even(self) -> bool:
         """Whether rows are written in full. People leave off the empty cells at the end of a row."""
         rows = self._layout.sample[:-1]
@@ -212,8 +225,11 @@ class Chunk:
         seconds = self._plain(column) if self._sheet.kinds[column] != "time" else None
         if seconds is not None and (abs(seconds) <= 1e6).all():
             return np.rint(seconds * SECOND).astype(np.int64)
-        cells = zip(self.columns[column], self.lines, strict=True)
-        return np.array([self._sheet.time(cell, line, column) for cell, line in cells], np.int64)
+        known: dict[str, int] = {}  # A long table repeats each stamp.
+        for cell, line in zip(self.columns[column], self.lines, strict=True):
+            if cell not in known:
+                known[cell] = self._sheet.time(cell, line, column)
+        return np.array([known[cell] for cell in self.columns[column]], np.int64)
 
     def _plain(self, column: int) -> Doubles | None:
         """The quick way, which does for a column of ordinary numbers."""
@@ -224,6 +240,6 @@ class Chunk:
             cells = tuple(text.replace(",", ".").split("\0"))
         with suppress(ValueError):
             if "_" not in text and len(cells) == len(self.lines):
-                values = np.array(cells, float)
+                values = np.array([cell or "nan" for cell in cells] if "" in cells else cells, float)
                 return np.where(np.isfinite(values), values, np.nan)
         return None

@@ -28,6 +28,12 @@ _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/. ]) ?(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?(\d{1,4})",
     re.ASCII,
 )
+_ZONE_NAME = re.compile(r"(.*:\d\d.*?[\dMm.]) ?\(?(?!GMT)([A-Z]{2,4}T|MSK|MES?Z)\)?", re.ASCII)
+_ZONES = {"WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "SAST": 2}
+_ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8}
+_ZONES |= {"HST": -10, "BRT": -3, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "AWST": 8, "AEST": 10, "AEDT": 11}
+_ZONES |= {"NZST": 12, "NZDT": 13}
+"""Hours ahead of UTC. CST, IST, BST and AST are not here, since each is in wide use for several zones."""
 _LONGEST = 64  # characters of a number or a date
 _DAY = 86400 * SECOND
 
@@ -82,6 +88,11 @@ def parse_time(cell: str, day_first: bool | None = None) -> int:
     """Nanoseconds since 1970 for a date, or since midnight for a time of day. With no zone, it is UTC."""
     if len(cell) > _LONGEST:
         raise ValueError("is not a date or a time")
+    if cell[-1:] in "TKZ)" and (named := _ZONE_NAME.fullmatch(cell)):
+        local = parse_time(named[1], day_first)
+        if named[2] not in _ZONES:
+            raise Ambiguous(f"has the zone {named[2]}, which is ambiguous or unknown; put its offset, as in -06:00")
+        return local - _ZONES[named[2]] * 3600 * SECOND
     if not (clock := _CLOCK.search(cell)):
         return _days(cell, day_first) * _DAY
     hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = clock.groups()
@@ -149,6 +160,8 @@ def kind_of(cell: str) -> str:
     except ValueError:
         try:
             parse_time(cell, day_first=True)
+        except Ambiguous:
+            return "time"
         except ValueError:
             return "text"
         return "time"

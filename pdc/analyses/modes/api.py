@@ -10,22 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdc.analyses.modes import columns
 from pdc.analyses.modes.analysis import analyse
 from pdc.analyses.modes.frames import from_batches
 from pdc.analyses.modes.quantities import channels_of
 from pdc.analyses.modes.results import ModeAnalysis
 from pdc.analyses.modes.signals import Signals
-from pdc.analyses.modes.stamps import check_rate
-from pdc.analyses.modes.tables import read_table
-from pdc.client.recording import Recording, read
+from pdc.analyses.modes.tables import from_table
+from pdc.client.recording import Recording, open_file, recording_of
 from pdc.client.window import Window
 from protocol.c37118.slots import SECOND
-from protocol.errors import InputError, describe
-from protocol.formats.times import parse_time
-
-_TABLES = (".csv", ".tsv", ".txt")
-_CONTROL_BYTES = bytes([*range(1, 9), *range(14, 26), 0xAA])
+from protocol.errors import InputError
+from protocol.formats.readers import columns
+from protocol.formats.readers.base import Hints, angle_unit
+from protocol.formats.readers.stamps import Uneven, check_rate
+from protocol.formats.readers.tabular import Tabular
+from protocol.formats.times import parse_span, parse_time
 
 
 def find_modes(
@@ -45,7 +44,7 @@ def find_modes(
     or a dictionary or data frame of named columns. NaN is a missing value. ``start`` and ``end`` are seconds, or
     for data with dates, UTC.
     """
-    angles = _angle_unit(angles)
+    angles = angle_unit(angles)
     if isinstance(data, str | PathLike):
         found = read_signals(Path(data), rate, angles, span=(start, end))
     elif isinstance(data, Recording | Window):
@@ -95,39 +94,24 @@ def read_signals(
     """Of an archive, only the ``span`` is read if that is in UTC. Seconds would count from its first frame."""
     if rate is not None:
         check_rate(rate)
-    if _is_table(path):
-        return read_table(path, rate, angles, encoding, dates, report)
     in_utc = all(when is None or _instant(when) is not None for when in span)
     start, end = span if in_utc and path.is_dir() else (None, None)
-    return _from_frames(read(path, start=start, end=end), rate)
-
-
-def _angle_unit(angles: str | None) -> str | None:
-    if angles is not None and angles.lower() not in ("deg", "rad"):
-        raise InputError(f"angles should be 'deg' or 'rad', not {angles!r:.40}")
-    return angles and angles.lower()
-
-
-def _is_table(path: Path) -> bool:
-    if path.suffix.lower() in _TABLES:
-        return True
-    try:
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            head = file.read(4096)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {describe(error)}") from None
-    if head.startswith(b"{"):
-        raise InputError(f"{path} is JSON, which cannot be analysed; give a capture, an archive or a CSV")
-    return bool(head) and len(head.translate(None, _CONTROL_BYTES)) > 0.995 * len(head)
+    with open_file(path, Hints(rate, angles, encoding, dates), report, parse_span(start, end)) as file:
+        if isinstance(file, Tabular) and not file.states_pmus:
+            try:
+                return from_table(file)
+            except Uneven:
+                if not file.has_mixed_rates():
+                    raise
+        return _from_frames(recording_of(file), rate)
 
 
 def _from_frames(frames: Recording | Window, rate: float | None) -> Signals:
     if isinstance(frames, Window):
         signals = from_batches([frames._batch], [])
     else:
-        signals = from_batches([batch for _, batch in frames._parts], [f"skipped {each}" for each in frames.problems])
+        notes = [f"skipped {each}" for each in frames.problems] + frames.notes
+        signals = from_batches([batch for _, batch in frames._parts], notes)
     if rate and abs(rate / signals.rate - 1) > 0.001:
         raise InputError(f"the frames come at {signals.rate:g} a second, but the rate was given as {rate:g}")
     return signals

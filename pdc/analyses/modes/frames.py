@@ -11,6 +11,7 @@ from protocol.c37118.config import PmuConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR
+from protocol.errors import InputError
 from protocol.kernels import Doubles, Flags, Integers
 from protocol.text import numbered, plural
 
@@ -39,6 +40,8 @@ def from_batches(batches: Sequence[Batch], notes: list[str]) -> s.Signals:
     for batch in batches:
         frames[batch.config.rate] += len(batch.time) * len(batch.config.pmus)
     common = frames.most_common(1)[0][0]
+    if not common:
+        raise InputError("its frames come at no steady rate; resample it at one")
     rate = per_second(common)
     if others := {pmu.idcode for batch in batches if batch.config.rate != common for pmu in batch.config.pmus}:
         notes.append(f"frames of {plural(len(others), 'PMU')} left out for not being at {rate:g} a second")

@@ -2,15 +2,11 @@
 
 import numpy as np
 
-from pdc.analyses.modes import columns as c
 from pdc.analyses.modes import signals as s
-from pdc.analyses.modes.columns import Column
-from pdc.devices.phases import Component, guess
 from protocol.errors import InputError
+from protocol.formats.readers import columns as c
+from protocol.formats.readers.columns import Column
 from protocol.kernels import Doubles
-
-_PHASOR_PARTS = (s.VOLTAGE, s.ANGLE, s.CURRENT, s.CURRENT_ANGLE)
-_TO_BASE = {"kV": 1e3, "kA": 1e3}
 
 
 def channels_of(
@@ -18,69 +14,57 @@ def channels_of(
 ) -> tuple[list[s.Channel], Doubles]:
     """``values`` is changed in place."""
     values[~(abs(values) < s.LARGEST)] = np.nan
-    measured = [i for i, column in enumerate(columns) if column.kind not in (c.TIME, c.INDEX, c.STAT)]
+    measured = [i for i, column in enumerate(columns) if column.kind not in (c.TIME, c.INDEX, c.STAT, c.BIT)]
     kept = [i for i in measured if not np.isnan(values[:, i]).all()]
     if not kept:
         raise InputError("it has no signal beside the time")
     values = values[:, kept]
-    columns = [_recognised(columns[i], own) for i, own in zip(kept, values.T, strict=True)]
+    columns = [c.recognised(columns[i], own) for i, own in zip(kept, values.T, strict=True)]
     for column, own in zip(columns, values.T, strict=True):
         if column.kind == s.FREQUENCY and c.is_mains_frequency(own):
             own[own == 0] = np.nan
-    sets = _phasor_sets(columns)
+    sets = c.phasor_sets(columns)
+    sets = {key: parts for key, parts in sets.items() if key[1] not in ("0", "2") or (key[0], "a") not in sets}
+    _borrow_voltages(columns, sets)
     for parts in sets.values():
         if s.VOLTAGE in parts:
             values[np.ix_(values[:, parts[s.VOLTAGE]] == 0, list(parts.values()))] = np.nan
-    pairs = {key: parts for key, parts in sets.items() if len(parts) == len(_PHASOR_PARTS)}
+    pairs = {key: parts for key, parts in sets.items() if len(parts) == len(c.PHASOR_PARTS)}
     _to_degrees(columns, values, angles, bool(pairs), notes)
 
     channels, powers = [s.Channel(*column[:3]) for column in columns], []
     for (owner, phase), parts in pairs.items():
         if phase not in ("", "1") and (owner, "1") in pairs:
             continue
-        volts, angle, amperes, lagging = (values[:, parts[kind]] for kind in _PHASOR_PARTS)
+        volts, angle, amperes, lagging = (values[:, parts[kind]] for kind in c.PHASOR_PARTS)
         voltage, current = columns[parts[s.VOLTAGE]], columns[parts[s.CURRENT]]
         power = s.active_power(volts, amperes, angle - lagging)
-        power *= _TO_BASE.get(voltage.unit, 1) * _TO_BASE.get(current.unit, 1)
+        power *= c.TO_BASE.get(voltage.unit, 1) * c.TO_BASE.get(current.unit, 1)
         # With no unit, 230 may be volts or kilovolts. The modes are the same either way.
         unit = "MW" if voltage.unit in ("V", "kV") or np.nanmax(volts) > 2000 else ""
         if "pu" in (voltage.unit, current.unit):
             power, unit = power / 3e-6, "pu" * (voltage.unit == current.unit)
-        label = f"{_prefix(voltage.name, owner)} P{phase.upper() if phase != '1' else ''}".strip()
+        label = f"{c.prefix(voltage.name, owner)} P{phase.upper() if phase != '1' else ''}".strip()
         channels.append(s.Channel(label, s.POWER, unit))
         powers.append(power)
     return channels, np.column_stack([values, *powers])
 
 
-def _recognised(column: Column, values: Doubles) -> Column:
-    if column.kind in (s.OTHER, s.FREQUENCY) and not column.unit and c.is_mains_frequency(values):
-        return column._replace(kind=s.FREQUENCY, unit="Hz")
-    if column.kind == s.OTHER and not column.unit and c.wrapping(values):
-        return column._replace(kind=s.ANGLE)
-    if column.kind == s.FREQUENCY and not column.unit and len(column.owner) == 0 and len(column.name) == 1:
-        return column._replace(kind=s.OTHER)  # the sixth of columns named a, b, c and so on
-    return column
+def _borrow_voltages(columns: list[Column], sets: dict[tuple[tuple[str, ...], str], dict[str, int]]) -> None:
+    """A relay names a current by its terminal, as in STATION:IAWPM:Magnitude. It goes with the station's voltage."""
 
+    def station(i: int) -> str:
+        parts = columns[i].name.rsplit(":", 2)
+        return parts[0] if len(parts) == 3 and parts[2].strip().lower().startswith("mag") else ""
 
-def _phasor_sets(columns: list[Column]) -> dict[tuple[tuple[str, ...], str], dict[str, int]]:
-    sets: dict[tuple[tuple[str, ...], str], dict[str, int]] = {}
-    for i, column in enumerate(columns):
-        if column.kind in _PHASOR_PARTS:
-            (verdict,) = guess([(f"V{column.phase}", False)])
-            phase = "1" if verdict.component is Component.POSITIVE else column.phase
-            sets.setdefault((column.owner, phase), {}).setdefault(column.kind, i)
-    return {key: parts for key, parts in sets.items() if key[1] not in ("0", "2") or (key[0], "a") not in sets}
-
-
-def _prefix(name: str, owner: tuple[str, ...]) -> str:
-    """The name as it was written up to the owner's last word, if those words lead it."""
-    at = 0
-    for word in owner:
-        found = name.find(word, at)
-        if found < 0 or any(letter.isalnum() for letter in name[at:found]):
-            return " ".join(owner)
-        at = found + len(word)
-    return name[:at]
+    voltages: dict[tuple[str, str], list[dict[str, int]]] = {}
+    for (_, phase), parts in sets.items():
+        if s.VOLTAGE in parts and s.ANGLE in parts and station(parts[s.VOLTAGE]):
+            voltages.setdefault((station(parts[s.VOLTAGE]), phase), []).append(parts)
+    for (_, phase), parts in sets.items():
+        if parts.keys() == {s.CURRENT, s.CURRENT_ANGLE}:
+            found = voltages.get((station(parts[s.CURRENT]), phase), [])
+            parts |= {kind: found[0][kind] for kind in (s.VOLTAGE, s.ANGLE) if len(found) == 1}
 
 
 def _to_degrees(columns: list[Column], values: Doubles, asked: str | None, matters: bool, notes: list[str]) -> None:
@@ -92,6 +76,6 @@ def _to_degrees(columns: list[Column], values: Doubles, asked: str | None, matte
             raise InputError("its angles may be degrees or radians, and power depends on which; give --angles")
         notes.append("the angles were taken as degrees; if they are radians, give --angles rad")
     for i in angles:
-        if (asked or (shown if i in unstated else columns[i].unit)) == "rad":
+        if c.in_radians(columns[i].unit, asked, shown):
             values[:, i] = np.degrees(values[:, i])
         columns[i] = columns[i]._replace(unit="deg")

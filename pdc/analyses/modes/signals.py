@@ -8,24 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.errors import InputError
+from protocol.formats.readers import columns as c
 from protocol.kernels import Doubles, Integers
 from protocol.text import listed
 
 POWER, FREQUENCY, ANGLE, OTHER, VOLTAGE, CURRENT, CURRENT_ANGLE, ROCOF, FLAG = KINDS = (
-    "power",
-    "frequency",
-    "angle",
-    "other",
-    "voltage",
-    "current",
-    "current angle",
-    "rocof",
-    "flag",
+    c.POWER,
+    c.FREQUENCY,
+    c.ANGLE,
+    c.OTHER,
+    c.VOLTAGE,
+    c.CURRENT,
+    c.CURRENT_ANGLE,
+    c.ROCOF,
+    c.FLAG,
 )
 """From the kind that shows electromechanical modes best to the one that shows nothing."""
 
-LARGEST = 1e30
-"""Some devices mark a missing value with the largest float."""
+LARGEST = c.LARGEST
 MAX_VALUES = 100_000_000
 """Samples times channels: an hour of 900 channels at 30 a second."""
 

@@ -10,6 +10,10 @@ from protocol.kernels import Doubles, Integers
 MAX_RATE = 100_000
 
 
+class Uneven(InputError):
+    """The stamps lie on no one grid."""
+
+
 class Grid(NamedTuple):
     slots: Integers
     """For each stamp. Equal stamps share one."""
@@ -37,24 +41,25 @@ def on_grid(seconds: Doubles, rate: float | None) -> Grid:
     drift = abs((steps * rate - counts)[counts <= 1].sum())
     if (off > 0.42).mean() > 0.02 or drift > 1 + 0.002 * len(steps) or ((counts == 0) & (steps > 0)).mean() > 0.02:
         at = seconds[int(off.argmax())] - seconds[0]
-        raise InputError(f"its samples are not evenly spaced, as at {at:g} s from the first; resample it at one rate")
+        raise Uneven(f"its samples are not evenly spaced, as at {at:g} s from the first; resample it at one rate")
     return Grid(np.concatenate([[0], np.cumsum(np.minimum(counts, 2.0**40))]).astype(np.int64), rate)
 
 
-def in_sequence(seconds: Doubles, rate: float | None) -> Grid:
-    """For stamps too coarse to tell rows apart, such as whole seconds. They can only confirm that none is missing."""
+def is_whole(rate: float) -> bool:
+    """Whether C37.118 can state it: so many frames a second, or so many seconds a frame."""
+    count = max(rate, 1 / rate)
+    return abs(count / round(count) - 1) < 1e-4 and round(count) < 2**15
+
+
+def sequence_rate(seconds: Doubles, rate: float | None) -> float:
+    """For stamps too coarse to tell rows apart, such as whole seconds: the rate at which the rows follow each other."""
     changes = np.flatnonzero(np.diff(seconds)) + 1
     if len(changes) < 2 and not rate:
         raise InputError("its time stamps hardly change; give --rate")
-    if len(changes) >= 2:
+    if not rate:
         span = seconds[changes[-1]] - seconds[changes[0]]
-        rate = rate or _nominal((changes[-1] - changes[0]) / span, span / 50)
-        if np.ptp(seconds[changes] * rate - changes) > 1.5:
-            raise InputError(
-                f"its time stamps are rounded to {np.diff(seconds[changes]).min():.3g} s and rows are missing, "
-                "so the rest cannot be placed; export it with the fractions of a second"
-            )
-    return Grid(np.arange(len(seconds)), check_rate(rate or 0))
+        rate = _nominal((changes[-1] - changes[0]) / span, span / 50)
+    return check_rate(rate)
 
 
 def _nominal(rate: float, span: float) -> float:

@@ -1,0 +1,1 @@
+"""Readers of phasor files. ``table.open_phasors`` gives any of them as batches."""
