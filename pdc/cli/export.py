@@ -3,10 +3,11 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from typer import BadParameter, Option
+from typer import Argument, BadParameter, Option
 
-from pdc.cli.options import ArchiveFolder, ChannelChoice, End, PmuChoice, Start
-from protocol.formats.styles import ExportStyle
+from pdc.cli.options import ChannelChoice, End, PmuChoice, Start
+from protocol.command.options import Dates, Encoding, Layout, PhasorFormat, PhasorOutput
+from protocol.command.table_options import Angles, Listing, Rate
 
 
 def _margin(seconds: float | None) -> float | None:
@@ -16,17 +17,16 @@ def _margin(seconds: float | None) -> float | None:
 
 
 def export(
-    archive: ArchiveFolder,
+    archive: Annotated[
+        Path, Argument(metavar="ARCHIVE", help="An archive, or any phasor file: a capture, a table or COMTRADE.")
+    ],
     start: Start = None,
     end: End = None,
     pmu: PmuChoice = None,
     channel: ChannelChoice = None,
-    style: Annotated[
-        ExportStyle | None, Option("--format", case_sensitive=False, help="How to print frames.  [default: table]")
-    ] = None,
-    output: Annotated[
-        Path | None, Option(metavar="FILE", help="Write a .jsonl, .csv, .txt, .parquet or COMTRADE .cfg file instead.")
-    ] = None,
+    style: PhasorFormat = None,
+    output: PhasorOutput = None,
+    layout: Layout = None,
     event: Annotated[
         int | None, Option(metavar="NUMBER", help="The time around this event, as `pdc events` numbers it.")
     ] = None,
@@ -39,29 +39,60 @@ def export(
     state: Annotated[
         Path | None, Option(metavar="DIR", help="The state folder, if the events are not in the archive.")
     ] = None,
+    listing: Listing = False,
+    rate: Rate = None,
+    angles: Angles = None,
+    encoding: Encoding = None,
+    dates: Dates = None,
 ) -> None:
-    """Print the frames of an archive. It may be in use, or just have crashed."""
-    from protocol.errors import InputError, require
-
-    require("pyarrow", "archive", "an archive")
-    from pdc.archive.reader import Archive
+    """Print or convert a phasor file. An archive may be in use, or just have crashed."""
     from pdc.batches.choice import Choice
+    from pdc.client.files import ArchiveFile, open_file
     from pdc.printing.export import export
+    from pdc.printing.files import export_file
+    from pdc.printing.writers import Output
+    from protocol.command.progress import progress
+    from protocol.errors import InputError
+    from protocol.formats.readers.base import Hints
+    from protocol.formats.readers.listing import print_listing
     from protocol.formats.times import parse_span
 
-    os.nice(10)  # The PDC may be running on this machine, and its streams cannot wait.
-    span = parse_span(start, end)
+    span, choice = parse_span(start, end), Choice(pmu, channel)
     if event is not None:
-        from pdc.archive.folder import Folder
-        from pdc.events.search import find_file, stored_events
-        from pdc.events.spans import MARGIN, span_around
-
-        Folder(archive).check()
-        with stored_events(find_file(state or archive, "give --state the folder that the PDC's `state` names")) as file:
-            episode = file.episode(event)
-        before, after = (MARGIN if each is None else each for each in (before, after))
-        span = span_around(episode, before, after, span, time.time_ns())
+        span = _around(event, archive, state, before, after, span)
     elif (before, after, state) != (None, None, None):
         raise InputError("--before, --after and --state go with --event NUMBER")
-    with Archive(archive, *span) as opened:
-        export(opened, Choice(pmu, channel), style, output)
+    if listing and (style or output or layout):
+        raise InputError("--list writes no frames, so it takes no --format, --output or --layout")
+    Output(style, output, layout, [archive])  # A mistake in these is better told before a long file is read.
+    if archive.is_dir():
+        os.nice(10)  # The PDC may be running on this machine, and its streams cannot wait.
+    with progress(f"reading {archive.name}") as report:
+        file = open_file(archive, Hints(rate, angles, encoding, dates), report, span, choice)
+    with file:
+        if listing:
+            print_listing(file)
+        elif isinstance(file, ArchiveFile):
+            export(file.archive, choice, style, output, layout)
+        else:
+            export_file(file, span, choice, style, output, layout)
+
+
+def _around(
+    event: int,
+    archive: Path,
+    state: Path | None,
+    before: float | None,
+    after: float | None,
+    span: tuple[int | None, int | None],
+) -> tuple[int | None, int | None]:
+    from pdc.archive.folder import Folder
+    from pdc.events.search import find_file, stored_events
+    from pdc.events.spans import MARGIN, span_around
+
+    if not (state and archive.is_file()):
+        Folder(archive).check()
+    with stored_events(find_file(state or archive, "give --state the folder that the PDC's `state` names")) as file:
+        episode = file.episode(event)
+    before, after = (MARGIN if each is None else each for each in (before, after))
+    return span_around(episode, before, after, span, time.time_ns())

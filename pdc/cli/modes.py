@@ -5,11 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from protocol.command.options import Dates, Encoding, PageOutput, ReportFormat
-
-
-class Angles(StrEnum):
-    DEG = "deg"
-    RAD = "rad"
+from protocol.command.table_options import Angles, Listing, Rate
 
 
 class Method(StrEnum):
@@ -20,7 +16,7 @@ class Method(StrEnum):
 
 
 def modes(
-    file: Annotated[Path, Argument(metavar="FILE", help="A capture, an archive, or PMU data as CSV.")],
+    file: Annotated[Path, Argument(metavar="FILE", help="A phasor file: a capture, an archive, a table or COMTRADE.")],
     signal: Annotated[
         list[str] | None,
         Option(metavar="GLOB", help="Signals by name; may be repeated.  [default: power, or else frequency]"),
@@ -29,10 +25,8 @@ def modes(
         str | None, Option(metavar="S", help="Seconds into the data, or UTC.  [default: after the largest disturbance]")
     ] = None,
     end: Annotated[str | None, Option(metavar="S", help="Likewise.  [default: when the swings die out]")] = None,
-    rate: Annotated[float | None, Option(metavar="R", help="Samples per second, for a CSV with no times.")] = None,
-    angles: Annotated[
-        Angles | None, Option(case_sensitive=False, help="The unit of a CSV's angles.  [default: detected]")
-    ] = None,
+    rate: Rate = None,
+    angles: Angles = None,
     method: Annotated[Method, Option(case_sensitive=False, help="How to find the poles.")] = Method.ERA,
     order: Annotated[int | None, Option(metavar="N", help="How many poles to fit.  [default: chosen]")] = None,
     reference: Annotated[
@@ -42,6 +36,7 @@ def modes(
     dates: Dates = None,
     style: ReportFormat = None,
     output: PageOutput = None,
+    listing: Listing = False,
 ) -> None:
     """Find the oscillation modes in a recording: their frequency, damping, amplitude and shape."""
     from pdc.analyses.modes import api, summary
@@ -49,9 +44,18 @@ def modes(
     from pdc.analyses.modes.page import page
     from pdc.analyses.modes.printing import tables
     from pdc.analyses.modes.reference import read_reference
+    from pdc.client.files import open_file
     from protocol.command.progress import progress
     from protocol.formats.destination import Destination
+    from protocol.formats.readers.base import Hints
+    from protocol.formats.readers.listing import print_listing
 
+    if listing:
+        with progress(f"Reading {file.name}") as report:
+            opened = open_file(file, Hints(rate, angles, encoding, dates), report)
+        with opened:
+            print_listing(opened)
+        return
     destination = Destination(style, output, filter(None, (file, reference)))
     eigenvalues = read_reference(reference) if reference else None
     with progress(f"Reading {file.name}") as report:

@@ -1,40 +1,39 @@
-"""``pdc.read``: a capture, or a span of an archive, in memory."""
+"""``pdc.read``: a phasor file, or a span of one, in memory."""
 
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import groupby
 from os import PathLike
-from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
 
 from pdc.batches.choice import Channels, Choice, Pmus
-from pdc.batches.shapes import Reshaper, end_to_end, rows_of
+from pdc.client.files import ArchiveFile, Span, check_choice, open_file
 from pdc.client.frame import Catalogue, Frame, Reading, find
-from protocol.c37118.config import StreamConfig
-from protocol.c37118.decoder import Batch, Decoder
-from protocol.c37118.receiver import DataFrame
-from protocol.errors import InputError, require
-from protocol.formats.capture import Capture
+from pdc.client.window import data_frame
+from protocol.batches.shapes import Reshaper, end_to_end
+from protocol.c37118.decoder import Batch
+from protocol.errors import InputError
+from protocol.formats.joining import joined
+from protocol.formats.readers.base import Cut, Hints, PhasorFile, angle_unit
 from protocol.formats.times import parse_span
 from protocol.kernels import Integers
 from protocol.log import log
 from protocol.text import listed, numbered, plural
 
-MAX_BYTES = 4 * 2**30
-
 
 class Recording:
-    """The frames of a capture or an archive, in order. ``recording["NORTH"]`` gives one PMU's values over time."""
+    """The frames of a phasor file, in order. ``recording["NORTH"]`` gives one PMU's values over time."""
 
     problems: list[str]
     """What had to be skipped."""
+    notes: list[str]
+    """What was assumed of a table, or left out of it."""
 
     def __init__(self, batches: list[Batch], order: Integers, problems: list[str], *, follow_ids: bool = False) -> None:
         """With ``follow_ids``, a station's name also finds the frames in which its PMU had another."""
         self._follow_ids = follow_ids
-        self.problems = problems
+        self.problems, self.notes = problems, []
         self._parts = [(Catalogue(batch.config), batch) for batch in batches]
         self._part_of = order
         self._row_of = np.zeros(len(order), np.int64)
@@ -75,6 +74,12 @@ class Recording:
     def pmu(self, id: int) -> Reading:
         return self._series(id, "by_id", "PMU id")
 
+    def to_pandas(self) -> Any:
+        """As ``Window.to_pandas``, with a row for each instant that has a frame. A PMU is absent where it has none."""
+        batches = [batch for _, batch in self._parts]
+        is_joined = len(batches) == 1 or self._follow_ids
+        return data_frame(end_to_end(batches if is_joined else list(joined(batches))))
+
     def __repr__(self) -> str:
         return f"<Recording of {plural(len(self), 'frame')}: {', '.join(self.stations[:20])}>"
 
@@ -104,76 +109,48 @@ class Recording:
 
 
 def read(
-    path: str | PathLike[str], *, start: object = None, end: object = None, pmus: Pmus = None, channels: Channels = None
+    path: str | PathLike[str],
+    *,
+    start: object = None,
+    end: object = None,
+    pmus: Pmus = None,
+    channels: Channels = None,
+    rate: float | None = None,
+    angles: str | None = None,
+    encoding: str | None = None,
+    dates: str | None = None,
 ) -> Recording:
-    """Read an archive, raw C37.118 bytes, a pcap or a pcapng. Raises ``protocol.InputError`` if that gives no frame.
+    """Read a phasor file: a capture, an archive, a table or COMTRADE. Raises ``protocol.InputError`` if it cannot.
 
     ``start`` and ``end`` are ISO 8601 text, Unix seconds, a datetime or a datetime64; the end is left out.
-    ``pmus`` and ``channels`` are as for ``subscribe``.
+    ``pmus`` and ``channels`` are as for ``subscribe``. The rest are for a table that does not show them itself:
+    its rows per second, ``deg`` or ``rad``, its code page, and ``dmy`` or ``mdy``.
     """
-    if "://" in str(path):
-        raise InputError(f"{path} is an address: give it to pdc.subscribe")
-    path, (first, last), choice = Path(path), parse_span(start, end), Choice(pmus, channels)
-    if path.is_dir():
-        return _read_archive(path, first, last, choice)
-    batches, order, problems = _read_capture(path)
-    if unmatched := "" if choice.is_everything else choice.unmatched(batch.config for batch in batches):
-        raise InputError(f"{path}: {unmatched}")
-    chosen, kept = Reshaper(choice.of), np.zeros(len(order), bool)
-    for number, batch in enumerate(batches):
-        rows = (
-            (batch.time >= (first or 0)) & (batch.time < (last or 2**63 - 1)) & bool(chosen.config(batch.config).pmus)
-        )
-        kept[order == number], batches[number] = rows, chosen(batch if rows.all() else rows_of(batch, rows))
-    if not kept.any():
-        raise InputError(f"{path} has no frame in that span")
-    used, order = np.unique(order[kept], return_inverse=True)
-    return Recording([batches[number] for number in used], order, problems)
+    if dates is not None and dates.lower() not in ("dmy", "mdy"):
+        raise InputError(f"dates should be 'dmy' or 'mdy', not {dates!r:.40}")
+    span, choice = parse_span(start, end), Choice(pmus, channels)
+    hints = Hints(rate, angle_unit(angles), encoding, dates)
+    with open_file(path, hints, span=span, choice=choice) as file:
+        recording = recording_of(file, span, choice)
+    for note in recording.notes:
+        log.warning("%s: %s", path, note)
+    return recording
 
 
-def _read_archive(path: Path, start: int | None, end: int | None, choice: Choice) -> Recording:
-    require("pyarrow", "archive", "an archive")
-    from pdc.archive.reader import Archive
-
-    with Archive(path, start, end) as archive:
-        batches, size = list[Batch](), 0
-        for batch in archive.batches(archive.choose(choice)):
-            batches.append(batch)
-            if (size := size + sum(array.nbytes for array in batch.values)) > MAX_BYTES:
-                raise InputError(
-                    f"{path}: that is over the limit of {MAX_BYTES >> 30} GiB; choose a span, PMUs or channels"
-                )
+def recording_of(file: PhasorFile, span: Span = (None, None), choice: Choice | None = None) -> Recording:
+    """An archive was given its span and its choice as it was opened."""
+    if isinstance(file, ArchiveFile):
+        return Recording(*file.load(Cut()), file.problems, follow_ids=True)
+    choice = choice or Choice()
+    batches, order = file.load(Cut(*span, Reshaper(choice.of)))
+    for problem in file.problems:
+        log.warning("%s", f"{file.path}: skipped {problem}")
+    check_choice(file, choice, file.configs)
     if not batches:
-        raise InputError(f"{path} has no readable frame in that span")
-    runs = [end_to_end(list(run)) for _, run in groupby(batches, lambda batch: id(batch.config))]
-    order = np.repeat(np.arange(len(runs)), [len(run.time) for run in runs])
-    return Recording(runs, order, archive.problems, follow_ids=True)
-
-
-def _read_capture(path: Path) -> tuple[list[Batch], Integers, list[str]]:
-    """A batch for each configuration, and for each frame the number of its batch."""
-    capture = Capture(path)
-    numbers: dict[StreamConfig, int] = {}
-    # Hashing a large configuration is slow, so each object is looked up once, and kept so that its id stays its own.
-    seen: dict[int, tuple[StreamConfig, int]] = {}
-    frames: list[bytearray] = []
-    order, size = [], 0
-    for _, event in capture:
-        if isinstance(event, DataFrame):
-            if id(event.config) not in seen:
-                seen[id(event.config)] = event.config, numbers.setdefault(event.config, len(numbers))
-                frames += [bytearray()] * (len(numbers) - len(frames))
-            order.append(seen[id(event.config)][1])
-            frames[order[-1]] += event.raw
-            if (size := size + len(event.raw)) > MAX_BYTES // 2:  # Decoding doubles it.
-                raise InputError(
-                    f"{path} is over the limit of {MAX_BYTES >> 30} GiB; convert it with `pdc decode`, or split it"
-                )
-    if not order:
-        raise capture.no_data()
-    for problem in capture.problems():
-        log.warning("%s", f"{path}: skipped {problem}")
-    return [Decoder(config).decode(frames[n]) for config, n in numbers.items()], np.array(order), capture.problems()
+        raise InputError(f"{file.path} has no frame in that span")
+    recording = Recording(batches, order, file.problems)
+    recording.notes = file.notes
+    return recording
 
 
 def _are_two_stations(readings: list[Reading]) -> bool:

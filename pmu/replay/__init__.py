@@ -1,1 +1,1 @@
-"""A capture, served as its device served it."""
+"""A phasor file, served as C37.118."""

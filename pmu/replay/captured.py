@@ -1,8 +1,9 @@
 """A capture's C37.118 streams, made ready to play."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.frames import FrameType, unpack
@@ -32,6 +33,15 @@ class Take(NamedTuple):
     """When to play the frame, in nanoseconds: its stamp, less the jumps before it."""
     setup: Setup
     frame: bytes
+
+
+class Playable(Protocol):
+    """One stream's frames."""
+
+    idcode: int
+
+    @property
+    def takes(self) -> Sequence[Take]: ...
 
 
 @dataclass

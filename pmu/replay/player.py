@@ -1,4 +1,4 @@
-"""Serve a capture as its device did: its own bytes, at the pace of its time stamps.
+"""Serve a phasor file at the pace of its time stamps. A capture is served as its device did, in its own bytes.
 
 Playing starts when a client first turns the data on. If every client leaves, it rewinds and waits.
 """
@@ -12,10 +12,12 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
-from pmu.replay.captured import Captured, Take, load_streams
+from pmu.replay.captured import Playable, Take
+from pmu.replay.tabled import load_file
 from protocol.c37118.frames import FrameType, Stamp, restamped, unpack
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slot, per_second, slot_stamp
 from protocol.errors import InputError
+from protocol.formats.readers.base import Hints
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.address import Address, describe_ids
@@ -29,7 +31,7 @@ _LINGER = 0.2  # for the last frames to leave
 class RecordedStream(Stream):
     """Answers with the frames that the device sent."""
 
-    def __init__(self, captured: Captured, restamp: bool, on_demand: asyncio.Event) -> None:
+    def __init__(self, captured: Playable, restamp: bool, on_demand: asyncio.Event) -> None:
         self.captured = captured
         self._restamp = restamp
         self._setup = captured.takes[0].setup
@@ -68,10 +70,10 @@ class RecordedStream(Stream):
 
 
 class Replay:
-    def __init__(self, path: Path, *, loop: bool, restamp: bool) -> None:
+    def __init__(self, path: Path, *, loop: bool, restamp: bool, hints: Hints | None = None) -> None:
         self._loop = loop
         self._demand = asyncio.Event()
-        self._streams = {r.idcode: RecordedStream(r, restamp, self._demand) for r in load_streams(path)}
+        self._streams = {r.idcode: RecordedStream(r, restamp, self._demand) for r in load_file(path, hints)}
         rates = [stream.captured.takes[0].setup.config.rate for stream in self._streams.values()]
         # The shortest shift that keeps every stream on its grid is `seconds / frames`.
         self._frames = math.gcd(*(max(rate, 1) for rate in rates))

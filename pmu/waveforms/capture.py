@@ -46,7 +46,7 @@ class CaptureRecording(Recording):
             elif unit.stream is not None and not self._stream:
                 cause = "has too few sampled values to show their rate; give --sample-rate"
             else:
-                cause = "has no IEC 61850-9-2LE sampled values; for C37.118 frames, use `pdc decode`"
+                cause = "has no IEC 61850-9-2LE sampled values"
             raise InputError("; ".join([f"{self.path} {cause}", *self.notes]))
 
     def _packets(self) -> Iterator[tuple[int, int, bytes]]:

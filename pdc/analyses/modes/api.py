@@ -16,7 +16,8 @@ from pdc.analyses.modes.quantities import channels_of
 from pdc.analyses.modes.results import ModeAnalysis
 from pdc.analyses.modes.signals import Signals
 from pdc.analyses.modes.tables import from_table
-from pdc.client.recording import Recording, open_file, recording_of
+from pdc.client.files import open_file
+from pdc.client.recording import Recording, recording_of
 from pdc.client.window import Window
 from protocol.c37118.slots import SECOND
 from protocol.errors import InputError

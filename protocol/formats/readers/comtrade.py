@@ -42,8 +42,10 @@ def holds_phasors(config: Config) -> bool:
     is_slow = max(rate for rate, _ in config.rates) <= _FASTEST
     is_marked = any(_PART.fullmatch(analog.phase) for analog in config.analogs)
     has_samples = bool(units & {"V", "kV", "A", "kA"}) and not (is_slow and config.rates[0][0])
-    return is_marked or (bool(units & {"deg", "rad"}) and (is_slow or not has_samples)) or (
-        "Hz" in units and is_slow and not has_samples
+    return (
+        is_marked
+        or (bool(units & {"deg", "rad"}) and (is_slow or not has_samples))
+        or ("Hz" in units and is_slow and not has_samples)
     )
 
 
@@ -78,7 +80,9 @@ class ComtradeFile(Tabular):
     def _fill(self, record: Comtrade, spool: Spool, words: list[Word]) -> None:
         config, count, untimed = record.config, 0, 0
         ratios = [each.ratio if each.side == "S" and each.ratio > 0 else 1 for each in config.analogs]
-        ratios = [r if c.unit_of(a.unit) in ("V", "kV", "A", "kA") else 1 for r, a in zip(ratios, config.analogs, strict=True)]
+        ratios = [
+            r if c.unit_of(a.unit) in ("V", "kV", "A", "kA") else 1 for r, a in zip(ratios, config.analogs, strict=True)
+        ]
         scale, offset = np.array([(each.a, each.b) for each in config.analogs]).T * ratios
         places, bits = np.array([pair for _, own in words for pair in own], np.int64).reshape(-1, 2).T
         starts = np.cumsum([0, *(len(own) for _, own in words)])[:-1]
@@ -121,7 +125,9 @@ def _described(config: Config, is_ours: bool) -> tuple[list[Column], list[Word]]
             devices[station] = devices.get(station, Device(station))._replace(id=idcode, rate=rate, nominal=nominal)
         unit = c.unit_of(analog.unit)
         column = own_names.own_column(analog.name, unquote(own)) if is_ours else c.named(analog.name, unit)
-        columns.append(_marked(column._replace(unit=unit or column.unit), analog, own)._replace(device=devices.get(station)))
+        columns.append(
+            _marked(column._replace(unit=unit or column.unit), analog, own)._replace(device=devices.get(station))
+        )
     return own_names.without_numbers(columns), _words(config, devices)
 
 

@@ -1,21 +1,22 @@
 """Group a table's columns into PMUs and channels. No I/O.
 
 A frequency marks a PMU, and a column whose name begins as that one's does belongs to it. Failing that, the PMU is what
-comes before a colon, or a phasor's owner. A magnitude and an angle are a phasor only together: alone, each is an analog,
-with the file's own numbers, since a lone ``VA`` may as well be phase A's voltage as an angle.
+comes before a colon, or a phasor's owner. A magnitude and an angle are a phasor only together: alone, each is an
+analog, with the file's own numbers, since a lone ``VA`` may as well be phase A's voltage as an angle.
 """
 
 import re
 from dataclasses import dataclass, field
 
 from protocol.formats.readers import columns as c
+from protocol.formats.readers.base import TELLS_TIME
 from protocol.formats.readers.columns import Column, Device, Role
 from protocol.formats.readers.survey import Survey
 
 _ANGLES = {c.VOLTAGE: c.ANGLE, c.CURRENT: c.CURRENT_ANGLE}
 _SINGLE = Role.FREQUENCY, Role.ROCOF, Role.TIME_QUALITY, Role.STREAM, Role.ID, Role.RATE
 _BY_KIND = {c.ROCOF: Role.ROCOF, c.STAT: Role.STAT, c.BIT: Role.BIT}
-_UNUSED = {c.TIME: "it tells the time", c.INDEX: "it counts the rows", c.FLAG: "it is a label or a flag"}
+_UNUSED = {c.TIME: TELLS_TIME, c.INDEX: "it counts the rows", c.FLAG: "it is a label or a flag"}
 
 
 @dataclass
@@ -66,7 +67,10 @@ class Grouping:
                 self._place(groups.setdefault(device, Group(device)), i, pairs)
         self.groups = [group for group in groups.values() if group.measured]
         self.left_out += [
-            (columns[i].name, "it belongs to no PMU") for each in groups.values() if not each.measured for i in each.stats
+            (columns[i].name, "it belongs to no PMU")
+            for each in groups.values()
+            if not each.measured
+            for i in each.stats
         ]
         for group in self.groups if shared else ():
             group.single.setdefault(Role.TIME_QUALITY, shared[0])
@@ -88,7 +92,7 @@ class Grouping:
             is_magnitude = columns[i].role is Role.MAGNITUDE or (not columns[i].role and columns[i].kind in _ANGLES)
             if is_magnitude and waiting.get(key(columns[i])):
                 pairs[i] = waiting[key(columns[i])].pop()
-        paired = {i: Role.MAGNITUDE for i in pairs} | dict.fromkeys(pairs.values(), Role.ANGLE)
+        paired = dict.fromkeys(pairs, Role.MAGNITUDE) | dict.fromkeys(pairs.values(), Role.ANGLE)
         for i in kept:
             if i in paired:
                 columns[i] = columns[i]._replace(role=paired[i])

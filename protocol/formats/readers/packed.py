@@ -66,7 +66,7 @@ class WorkbookFile(_Converted):
     description = "a workbook"
 
     def _convert(self, target: Path) -> None:
-        """The library holds a whole sheet, empty cells and all, and ends its process if it cannot. So it has its own."""
+        """The library holds a whole sheet, empty cells too, and ends its process if it cannot. So it runs apart."""
         self._check_size()
         require("python_calamine", "excel", "a workbook")
         script = Path(__file__).with_name("workbook_child.py")
@@ -145,7 +145,9 @@ class RecordsFile(_Converted):
             writer = csv.writer(rows, lineterminator="\n")
             for number, line in enumerate(iter(lambda: source.readline(MAX_RECORD), b""), 1):
                 try:
-                    writer.writerows(_rows(orjson.loads(line.removeprefix(b"\xef\xbb\xbf")), places) if line.strip() else ())
+                    writer.writerows(
+                        _rows(orjson.loads(line.removeprefix(b"\xef\xbb\xbf")), places) if line.strip() else ()
+                    )
                 except (ValueError, KeyError, TypeError, AttributeError, csv.Error):
                     if number == 1 or line.endswith(b"\n") or len(line) == MAX_RECORD:
                         raise InputError(

@@ -26,7 +26,9 @@ def open_parquet(path: Path, hints: Hints, report: Report) -> PhasorFile:
         rows = file.metadata.num_rows
         described = orjson.loads(index) if index else None
         if described and described["format"] > pieces.FORMAT:
-            raise InputError(f"{path} is in format {described['format']}, which is newer than this phasornet: upgrade it")
+            raise InputError(
+                f"{path} is in format {described['format']}, which is newer than this phasornet: upgrade it"
+            )
         if described and orjson.loads(pack_index(described["pieces"]))["crc"] != described["crc"]:
             raise pieces.Damaged("its index cannot be read")
         own = SegmentFile(path, hints, report, described["pieces"]) if described else None

@@ -27,7 +27,12 @@ class Series:
     """``keys`` are the columns that say whose a row is. With none, the table is wide already."""
 
     def __init__(
-        self, spool: Spool, columns: list[Column], texts: dict[int, list[str]], keys: list[int], note: Callable[[str], None]
+        self,
+        spool: Spool,
+        columns: list[Column],
+        texts: dict[int, list[str]],
+        keys: list[int],
+        note: Callable[[str], None],
     ) -> None:
         self._spool, self._keys, self._texts, self._source = spool, keys, texts, columns
         self._drop_idle_keys()
@@ -150,7 +155,7 @@ def _namer(label: str, device: Device | None, tag: str, is_lone: bool) -> Callab
 
 
 def _kept(columns: list[Column], used: list[int], filled: np.ndarray) -> list[int]:
-    """A PMU's row has empty cells for the channels of others. Its own frequency, or half a phasor, stays though empty."""
+    """A PMU's row has empty cells for the channels of others. Its frequency, or half a phasor, stays if empty."""
     return [
         i
         for i in used

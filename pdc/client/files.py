@@ -1,0 +1,75 @@
+"""Open any phasor file. The archive's reader is pdc's own, so it is handed to the shared table of readers here."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import groupby
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from pdc.batches.choice import Choice
+from protocol.batches.shapes import end_to_end
+from protocol.c37118.config import StreamConfig
+from protocol.c37118.decoder import Batch
+from protocol.errors import InputError, require
+from protocol.formats.readers.base import MAX_BYTES, Contents, Cut, Hints, PhasorFile, Reader, Report
+from protocol.formats.readers.table import open_phasors
+from protocol.kernels import Integers
+
+Span = tuple[int | None, int | None]
+
+
+class ArchiveFile(PhasorFile):
+    """It takes its span and its choice as it opens, since it then need not read the rest. Its streams come joined."""
+
+    description = "an archive"
+
+    def __init__(self, span: Span, choice: Choice, path: Path, hints: Hints, report: Report) -> None:
+        super().__init__(path, hints, report)
+        require("pyarrow", "archive", "an archive")
+        from pdc.archive.reader import Archive
+
+        self.archive, self._choice = self.enter_context(Archive(path, *span)), choice
+        self.problems = self.archive.problems
+
+    def contents(self) -> Contents:
+        parts = self.archive.choose(self._choice)
+        configs = list({id(part.config): part.config for part in parts}.values())
+        first = max(min(part.piece.first for part in parts), self.archive.start)
+        return Contents(configs, first, min(max(part.piece.last for part in parts), self.archive.end))
+
+    def batches(self) -> Iterator[Batch]:
+        return self.archive.batches(self.archive.choose(self._choice))
+
+    def load(self, cut: Cut) -> tuple[list[Batch], Integers]:
+        batches, size = list[Batch](), 0
+        for batch in cut.batches(self.batches()):
+            batches.append(batch)
+            if (size := size + sum(array.nbytes for array in batch.values)) > MAX_BYTES:
+                raise self.too_large()
+        if not batches:
+            raise InputError(f"{self.path} has no readable frame in that span")
+        runs = [end_to_end(list(run)) for _, run in groupby(batches, lambda batch: id(batch.config))]
+        return runs, np.repeat(np.arange(len(runs)), [len(run.time) for run in runs])
+
+
+def open_file(
+    path: str | PathLike[str],
+    hints: Hints | None = None,
+    report: Report = lambda done: None,
+    span: Span = (None, None),
+    choice: Choice | None = None,
+) -> PhasorFile:
+    """As ``open_phasors``, with archives. Only an archive makes use of ``span`` and ``choice`` here."""
+    if "://" in str(path):
+        raise InputError(f"{path} is an address: give it to pdc.subscribe")
+    if not Path(path).exists() and str(path) != "-":
+        raise InputError(f"cannot read {path}: it does not exist")
+    archive = Reader(lambda path, _: path.is_dir(), (), partial(ArchiveFile, span, choice or Choice()))
+    return open_phasors(Path(path), hints, report, [archive])
+
+
+def check_choice(file: PhasorFile, choice: Choice, configs: Iterable[StreamConfig]) -> None:
+    if unmatched := "" if choice.is_everything else choice.unmatched(configs):
+        raise InputError(f"{file.path}: {unmatched}")
