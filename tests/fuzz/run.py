@@ -1,6 +1,6 @@
 """``python -m tests.fuzz.run TARGET [libFuzzer's flags]``: ten minutes under 2 GB.
 
-The targets are frames, configuration, capture, comtrade, datagrams and waveform.
+The targets are frames, configuration, capture, comtrade, datagrams, waveform, table, packed and phasor_record.
 """
 
 import logging
@@ -15,10 +15,10 @@ with tempfile.TemporaryDirectory() as folder:
     os.environ |= {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": f"{folder}/kernels"}
     import atheris
 
-    from tests.fuzz import targets, waveforms
+    from tests.fuzz import phasors, targets, waveforms
 
     logging.disable()
-    group = targets if hasattr(targets, sys.argv[1]) else waveforms
+    group = next(each for each in (targets, waveforms, phasors) if hasattr(each, sys.argv[1]))
     target = getattr(group, sys.argv[1])
     (corpus := Path(folder) / "corpus").mkdir()
     for number, seed in enumerate(group.seeds(target)):

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.fuzz import targets, waveforms
+from tests.fuzz import phasors, targets, waveforms
 
 
 @pytest.mark.parametrize("target", [targets.frames, targets.configuration, targets.capture])
@@ -20,6 +20,14 @@ def test_every_cut_of_every_seed_raises_only_our_errors(target):
 def test_every_cut_of_every_waveform_raises_only_our_errors(target):
     for seed in waveforms.seeds(target):
         for size in [*range(0, len(seed), 53), len(seed)]:
+            target(seed[:size])
+
+
+@pytest.mark.parametrize("target", [phasors.table, phasors.packed, phasors.phasor_record])
+def test_cuts_of_every_phasor_file_raise_only_our_errors(target):
+    for seed in phasors.seeds(target):
+        assert target(seed) or seed.startswith(b"PK")  # A workbook needs an extra.
+        for size in range(0, len(seed), len(seed) // 8):
             target(seed[:size])
 
 

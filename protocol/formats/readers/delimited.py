@@ -45,6 +45,9 @@ class DelimitedFile(Tabular):
         """Where the table is, as text."""
         return self.path
 
+    def _rank(self, column: Column) -> int:
+        return 0
+
     def blocks(self) -> Iterator[tuple[Integers, Doubles]]:
         return self._series.blocks(self.note)
 
@@ -66,7 +69,7 @@ class DelimitedFile(Tabular):
                 raise InputError("no row has a time stamp")
             self.earliest = min(page.first for page in self._spool.pages)
             found = self._find_keys(cells)
-            self._series = Series(self._spool, cells.columns, cells.texts(), found, self.note)
+            self._series = Series(self._spool, cells.columns, cells.texts(), found, self.note, self._rank)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
         self.columns, self.left_out = self._series.columns, self._series.left_out
@@ -112,8 +115,8 @@ class DelimitedFile(Tabular):
         spool, columns, worded = self._spool, cells.columns, list(cells.words)
         rows = max(BLOCK_VALUES // 4 // spool.width, 64)
         stretches = spool.stretches(rows, rows)
-        repeating = (each for each in stretches if (np.diff(each[0]) == 0).mean() > 0.1) if spool.pages else ()
-        times, values = next(iter(repeating), (None, None))
+        repeating = (each for each in stretches if (np.diff(each[0]) == 0).sum() > 0.1 * len(each[0]))
+        times, values = next(repeating, (None, None))
         if times is None or values is None:
             return keys.lone_keys(columns, worded)
         found = keys.find_keys(columns, worded, times, values)

@@ -19,6 +19,7 @@ from protocol.errors import InputError, PhasornetError, describe, require
 from protocol.formats import encodings
 from protocol.formats.csv_table import FIXED, MAX_COLUMNS
 from protocol.formats.expansion import GZIP_MAGIC, Unzipped, check_expansion
+from protocol.formats.readers.columns import Column
 from protocol.formats.readers.delimited import DelimitedFile
 from protocol.text import numbered
 
@@ -74,7 +75,7 @@ class WorkbookFile(_Converted):
         command = [sys.executable, "-P", str(script), str(self.path), str(target), *limits]
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
         said = done.stdout.decode(errors="replace").strip()
-        if done.returncode == 2:
+        if done.returncode == 2 and "limit exceeded" not in said:
             raise InputError(f"{self.path} is not a workbook that can be read: {said:.200}")
         if done.returncode:
             raise InputError(
@@ -138,15 +139,24 @@ class RecordsFile(_Converted):
 
     description = "JSON Lines"
 
+    def _rank(self, column: Column) -> int:
+        """A record keeps each PMU's channels in their own order, which columns that all PMUs share cannot."""
+        ranks = self._ranks.get(column.device and column.device.id, {})
+        name = column.name.removeprefix(f"{column.owner[0]} ") if column.owner else ""
+        return ranks.get(name, ranks.get(column.name, -1))
+
     def _convert(self, target: Path) -> None:
         self.states_pmus = True
         places: dict[str, int] = {}
+        self._ranks: dict[object, dict[str, int]] = {}
         with self._unpacked() as source, (self._folder / "rows").open("w+", encoding="utf-8", newline="") as rows:
             writer = csv.writer(rows, lineterminator="\n")
             for number, line in enumerate(iter(lambda: source.readline(MAX_RECORD), b""), 1):
                 try:
                     writer.writerows(
-                        _rows(orjson.loads(line.removeprefix(b"\xef\xbb\xbf")), places) if line.strip() else ()
+                        _rows(orjson.loads(line.removeprefix(b"\xef\xbb\xbf")), places, self._ranks)
+                        if line.strip()
+                        else ()
                     )
                 except (ValueError, KeyError, TypeError, AttributeError, csv.Error):
                     if number == 1 or line.endswith(b"\n") or len(line) == MAX_RECORD:
@@ -163,7 +173,7 @@ class RecordsFile(_Converted):
                 shutil.copyfileobj(rows, out)
 
 
-def _rows(record: dict[str, Any], places: dict[str, int]) -> list[list[object]]:
+def _rows(record: dict[str, Any], places: dict[str, int], ranks: dict[object, dict[str, int]]) -> list[list[object]]:
     rows = []
     for pmu in record["pmus"]:
         cells = {}
@@ -171,6 +181,9 @@ def _rows(record: dict[str, Any], places: dict[str, int]) -> list[list[object]]:
             for each, (name, earlier) in zip(pmu[kind], numbered(each["name"] for each in pmu[kind]), strict=True):
                 cells |= {f"{name}{f' ({earlier + 1})' * bool(earlier)} {part}": each[part] for part in parts}
         cells |= {f"digital {number}": word for number, word in enumerate(pmu["digitals"], 1)}
+        known = ranks.setdefault(pmu["id"], {})
+        for name in cells:
+            known.setdefault(name, len(known))
         own = {places.setdefault(name, len(places)): value for name, value in cells.items()}
         quality = pmu.get("time_quality", record["time_quality"])
         row = [record["time"], record["stream"], quality, *(pmu[name] for name in FIXED[3:])]

@@ -24,7 +24,10 @@ _IDS = ("id", "idcode", "pmu id", "termid")
 
 
 class Series:
-    """``keys`` are the columns that say whose a row is. With none, the table is wide already."""
+    """``keys`` are the columns that say whose a row is. With none, the table is wide already.
+
+    ``rank`` puts one key's series in order, if the file knows a better one than that of its columns.
+    """
 
     def __init__(
         self,
@@ -33,6 +36,7 @@ class Series:
         texts: dict[int, list[str]],
         keys: list[int],
         note: Callable[[str], None],
+        rank: Callable[[Column], int] = lambda column: 0,
     ) -> None:
         self._spool, self._keys, self._texts, self._source = spool, keys, texts, columns
         self._drop_idle_keys()
@@ -47,9 +51,12 @@ class Series:
         self.columns: list[Column] = []
         is_long = len(filled) > 1 or any(column.role for column in columns if column.kind != c.TIME)
         for code, name in enumerate(self._namers(used)):
-            for i in _kept(columns, used, filled[code]) if self._keys and is_long else used:
+            own = {
+                i: name(columns[i]) for i in (_kept(columns, used, filled[code]) if self._keys and is_long else used)
+            }
+            for i in sorted(own, key=lambda i: rank(own[i])):
                 self._places[code, i] = len(self.columns)
-                self.columns.append(name(columns[i])._replace(group=code))
+                self.columns.append(own[i]._replace(group=code))
             if len(self.columns) > MAX_SERIES:
                 raise InputError(f"it has over {MAX_SERIES:,} signals, which is the limit")
         if not self.columns:
