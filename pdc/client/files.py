@@ -65,7 +65,7 @@ def open_file(
     if "://" in str(path):
         raise InputError(f"{path} is an address: give it to pdc.subscribe")
     if not Path(path).exists() and str(path) != "-":
-        raise InputError(f"cannot read {path}: it does not exist")
+        raise InputError(f"cannot read {path}: no such file or directory")
     archive = Reader(lambda path, _: path.is_dir(), (), partial(ArchiveFile, span, choice or Choice()))
     return open_phasors(Path(path), hints, report, [archive])
 

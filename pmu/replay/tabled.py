@@ -108,7 +108,7 @@ class _Lane:
         for first in range(0, len(times), size):
             slots = [
                 self._encoder.encode(
-                    Stamp(*divmod(micros[row], _TIME_BASE), int(batch.time_quality[row])),
+                    Stamp(micros[row] // _TIME_BASE, micros[row] % _TIME_BASE, int(batch.time_quality[row])),
                     batch.values.rows(slice(row, row + 1)),
                 )
                 for row in range(first, min(first + size, len(times)))
@@ -119,7 +119,7 @@ class _Lane:
 
 def open_playable(path: Path, hints: Hints | None) -> PhasorFile:
     if path.is_dir():
-        raise InputError(f"{path} is a folder, and `pmu replay` plays one file")
+        raise InputError(f"{path} is a directory, and `pmu replay` plays one file")
     with progress(f"reading {path.name}") as report:
         return open_phasors(path, hints, report)
 

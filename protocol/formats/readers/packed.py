@@ -176,7 +176,7 @@ class RecordsFile(_Converted):
 def _rows(record: dict[str, Any], places: dict[str, int], ranks: dict[object, dict[str, int]]) -> list[list[object]]:
     rows = []
     for pmu in record["pmus"]:
-        cells = {}
+        cells: dict[str, object] = {}
         for kind, parts in (("phasors", ("magnitude", "angle")), ("analogs", ("value",))):
             for each, (name, earlier) in zip(pmu[kind], numbered(each["name"] for each in pmu[kind]), strict=True):
                 cells |= {f"{name}{f' ({earlier + 1})' * bool(earlier)} {part}": each[part] for part in parts}

@@ -98,7 +98,7 @@ class Streams:
                     is_frame |= _is_present(values, group)
                 placed, rows = placed[is_frame], values[np.ix_(is_frame, own)]
                 if number in held:
-                    placed, rows = (np.concatenate(pair) for pair in zip(held[number], (placed, rows), strict=True))
+                    placed, rows = np.concatenate([held[number][0], placed]), np.concatenate([held[number][1], rows])
                 if len(placed):
                     placed, rows, lost = _merged(placed, rows)
                     held[number], clashes = (placed[-1:], rows[-1:]), clashes + lost
@@ -175,10 +175,10 @@ class Streams:
 
     def _stated(self, group: Group, role: Role, default: int | None, low: int = 0, high: int = 0xFFFF) -> int | None:
         """A number that a column repeats in each row."""
-        value = self._survey.usual[group.single[role]] if role in group.single else default
+        value = default
         if role in group.single and self._survey.is_filled[group.single[role]]:
-            value = np.nan_to_num(value)
-        return int(value) if value is not None and low <= value <= high else None
+            value = int(np.nan_to_num(self._survey.usual[group.single[role]]))
+        return value if value is not None and low <= value <= high else None
 
     def _nominal_of(self, group: Group) -> int | None:
         usual = self._survey.usual[group.single[Role.FREQUENCY]] if Role.FREQUENCY in group.single else np.nan
