@@ -1,3 +1,0 @@
-"""This has moved to ``protocol.batches.shapes``."""
-
-from protocol.batches.shapes import *  # noqa: F403
