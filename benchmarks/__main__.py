@@ -39,6 +39,7 @@ BENCHMARKS = {
     "fleet": fleet.cost,
     "publish": publish.cost,
     "latency": fleet.latency,
+    "dataset": dataset.hour,
     "decode": kernels.decode,
     "estimate": kernels.estimate,
     "startup": lifetime.startup,
