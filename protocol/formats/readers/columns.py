@@ -1,6 +1,7 @@
 """What the columns of a PMU export hold, from their headers and, where those say nothing, their values."""
 
 import re
+import unicodedata
 from collections import Counter
 from enum import StrEnum
 from typing import NamedTuple
@@ -70,7 +71,7 @@ _LINE = re.compile(r"([lc])([123])")
 """A micro-PMU's voltages are L1 to L3, and its currents C1 to C3."""
 _RELAY = re.compile(r"(?<![A-Za-z0-9])([VI][ABC012])([A-Z]?)_?PM(?![A-Za-z0-9])")
 """A relay's phasor, as in VAYPM: the quantity, the phase and the terminal."""
-_BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
+_BRACKETED = re.compile(r"[(\[\uff08\uff3b]([^()\[\]\uff08\uff3b]*)[)\]\uff09\uff3d]\s*$")
 _PART = re.compile(r"[ _:.-]?(magnitude|mag|rms|angle|ang)(?![a-z])", re.IGNORECASE)
 _TOKEN = re.compile(r"[A-Z]+\d*(?![a-z])|[A-Z]?[^\W\d_A-Z]+\d*|\d+|°")
 
@@ -129,6 +130,7 @@ class Column(NamedTuple):
 
 def describe(headers: list[list[str]], width: int) -> list[Column]:
     unit_rows = [row for row in headers[1:] if 2 * sum(map(bool, map(unit_of, row))) > sum(map(bool, row))]
+    unit_rows += [row for row in headers[1:] if set(row) <= {"", "-"}]
     rows = [row if row is headers[-1] else _spread(row) for row in headers if row not in unit_rows]
     columns = []
     for i in range(width):
@@ -157,12 +159,12 @@ def _spread(row: list[str]) -> list[str]:
 
 
 def unit_of(cell: str) -> str:
-    return _UNITS.get(cell.strip("()[] ").lower(), "")
+    return _UNITS.get(cell.strip("()[] ").replace(" ", "").lower(), "")
 
 
 def named(name: str, unit: str = "") -> Column:
     """What a name says of its column."""
-    text = name
+    text = name = unicodedata.normalize("NFC", name)
     if (bracket := _BRACKETED.search(name)) and unit_of(bracket[1]):
         unit, text = unit_of(bracket[1]), name[: bracket.start()]
     words = _TOKEN.findall(_GLUED.sub(r"\1 \2", _RELAY.sub(r"\1 \2", text)))

@@ -124,6 +124,11 @@ class DelimitedFile(Tabular):
         copies = same & np.isclose(values[1:], values[:-1], 0, 0, equal_nan=True).all(axis=1)
         is_one = len(np.unique(np.nan_to_num(values[:, found]), axis=0)) == 1 if found else True
         if is_one and same.mean() > 0.3 and copies.sum() < 0.9 * same.sum():
+            if not self.hints.rate and keys.are_interleaved(times, values):
+                raise InputError(
+                    "its rows of one time seem to be different signals, but no column says which; export it with "
+                    "their names, or give --rate if they are one signal with rounded stamps"
+                )
             self._put_in_sequence(stamps.sequence_rate((times - times[0]) / SECOND, self.hints.rate))
         return found
 

@@ -66,3 +66,13 @@ def lone_keys(columns: list[Column], worded: list[int]) -> list[int]:
 def is_value(column: Column) -> bool:
     """Whether its name says nothing of what is measured, which a tag then must."""
     return bool(re.match(r"(?i)(val(ue|or|eur)?|wert|reading|data|measurement|column \d+)\b", column.name))
+
+
+def are_interleaved(times: Integers, values: Doubles) -> bool:
+    """Whether a value jumps across its range from row to row, and yet is near that of the row one stamp before."""
+    lag = int(np.median(np.unique(times, return_counts=True)[1]))
+    if lag < 2 or len(times) < 4 * lag:
+        return False
+    values = np.nan_to_num(values)
+    near, next_row = (np.median(abs(values[step:] - values[:-step]), axis=0) for step in (lag, 1))
+    return bool(((next_row > 5 * near) & (next_row > 0.3 * np.ptp(values, axis=0))).any())

@@ -100,6 +100,20 @@ def test_phasors_are_paired_under_any_names(saved, header):
     assert batch.values.polar[0].ravel() == pytest.approx([7199.91, np.radians(20.0002), 549.93, np.radians(9.9997)])
 
 
+@pytest.mark.parametrize(
+    "header",
+    ["t,N f,N V mag (K V),N V ang", "t,N f,N V mag \uff08kV\uff09,N V ang", "t,N f,N V mag (kV),N V ang\n-,-,-,-"],
+)
+def test_a_unit_as_people_type_it(saved, header):
+    assert pdc.read(saved(f"{header}\n0,50,230,20\n0.1,50,230,20\n"))["N"].magnitude.tolist() == [[230_000]] * 2
+
+
+def test_signals_that_nothing_names_are_not_taken_for_one(saved):
+    rows = [",".join(row.split(",")[::2]) for row in text_of("point_id.csv").splitlines()]
+    with pytest.raises(InputError, match="seem to be different signals, but no column says which"):
+        pdc.find_modes(saved("\n".join(rows)))
+
+
 @pytest.mark.parametrize(("unit", "zeros"), [("ms", ""), ("us", "000")])
 def test_elapsed_time_in_an_unnamed_unit(saved, unit, zeros):
     header, *rows = text_of("ms.csv").splitlines()
