@@ -41,7 +41,7 @@ def channels_of(
         power = s.active_power(volts, amperes, angle - lagging)
         power *= c.TO_BASE.get(voltage.unit, 1) * c.TO_BASE.get(current.unit, 1)
         # With no unit, 230 may be volts or kilovolts. The modes are the same either way.
-        unit = "MW" if voltage.unit in ("V", "kV") or np.nanmax(volts) > 2000 else ""
+        unit = "MW" if voltage.unit in ("V", "kV") or np.fmax.reduce(volts) > 2000 else ""
         if "pu" in (voltage.unit, current.unit):
             power, unit = power / 3e-6, "pu" * (voltage.unit == current.unit)
         label = f"{c.prefix(voltage.name, owner)} P{phase.upper() if phase != '1' else ''}".strip()
@@ -71,7 +71,7 @@ def _to_degrees(columns: list[Column], values: Doubles, asked: str | None, matte
     angles = [i for i, column in enumerate(columns) if column.kind in (s.ANGLE, s.CURRENT_ANGLE)]
     unstated = [i for i in angles if columns[i].unit not in ("deg", "rad")]
     shown = asked or next(filter(None, (c.wrapping(values[:, i]) for i in unstated)), "")
-    if unstated and not shown and np.nanmax(abs(values[:, unstated])) <= 2 * np.pi:
+    if unstated and not shown and np.fmax.reduce(abs(values[:, unstated]), axis=None) <= 2 * np.pi:
         if matters:
             raise InputError("its angles may be degrees or radians, and power depends on which; give --angles")
         notes.append("the angles were taken as degrees; if they are radians, give --angles rad")

@@ -32,7 +32,8 @@ def on_grid(seconds: Doubles, rate: float | None) -> Grid:
     if not (steps > 0).any():
         raise InputError("its time stamps are all the same")
     usual = np.median(steps[steps > 0])
-    found = 1 / steps[(steps > 0.45 * usual) & (steps < 1.55 * usual)].mean()
+    ordinary = steps[(steps > 0.45 * usual) & (steps < 1.55 * usual)]
+    found = 1 / (ordinary.mean() if len(ordinary) else steps[steps > 0].min())
     if rate and abs(rate / found - 1) > 0.02:
         raise InputError(f"its time stamps give {found:.4g} samples a second, but --rate says {rate:g}")
     rate = check_rate(rate or _nominal(found, seconds[-1] - seconds[0]))
