@@ -7,6 +7,7 @@ from protocol.errors import InputError
 from protocol.formats.readers import columns as c
 from protocol.formats.readers.columns import Column
 from protocol.kernels import Doubles
+from protocol.text import listed
 
 
 def channels_of(
@@ -30,6 +31,9 @@ def channels_of(
         if s.VOLTAGE in parts:
             values[np.ix_(values[:, parts[s.VOLTAGE]] == 0, list(parts.values()))] = np.nan
     pairs = {key: parts for key, parts in sets.items() if len(parts) == len(c.PHASOR_PARTS)}
+    if not pairs and {column.kind for column in columns} >= set(c.PHASOR_PARTS):
+        unpaired = (column.name for column in columns if column.kind in (s.CURRENT, s.CURRENT_ANGLE))
+        notes.append(f"no power was derived, as no voltage is named like these currents: {listed(unpaired, 4)}")
     _to_degrees(columns, values, angles, bool(pairs), notes)
 
     channels, powers = [s.Channel(*column[:3]) for column in columns], []

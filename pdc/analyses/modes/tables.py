@@ -12,7 +12,7 @@ from protocol.formats.readers.columns import Column
 from protocol.formats.readers.stamps import on_grid
 from protocol.formats.readers.tabular import Tabular
 from protocol.kernels import Doubles
-from protocol.text import plural
+from protocol.text import listed, plural
 
 
 def from_table(table: Tabular) -> s.Signals:
@@ -25,6 +25,8 @@ def from_table(table: Tabular) -> s.Signals:
     times, values = (np.concatenate(each) for each in zip(*blocks, strict=True))
     del blocks
     notes = list(table.notes)
+    if table.left_out:
+        notes.append(f"columns of text left out: {listed((name for name, _ in table.left_out), 5)}")
     try:
         # Only the steps between stamps matter, so within one day it makes no difference which number is the month.
         if table.has_doubtful_dates and times[0] // (86400 * SECOND) != times[-1] // (86400 * SECOND):

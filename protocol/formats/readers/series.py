@@ -45,7 +45,9 @@ class Series:
         used = [i for i in range(len(columns)) if i not in texts and columns[i].role is not Role.NONE]
         used = [i for i in used if i not in self._keys or columns[i].role]
         self.left_out = tuple(
-            (column.name, "it is text") for i, column in enumerate(columns) if i in texts and i not in self._keys
+            (column.name, "it is text")
+            for i, column in enumerate(columns)
+            if i in texts and i not in self._keys and not column.role
         )
         self._places = np.full((len(filled), len(columns)), -1, np.int32)
         self.columns: list[Column] = []

@@ -1,6 +1,8 @@
 """Whatever phasornet writes, it reads back to the same values."""
 
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,3 +124,21 @@ def test_modes_takes_each_format_with_its_mixed_rates(tmp_path, name, layout):
 
     signals = read_signals(written(tmp_path, name, layout))
     assert signals.rate == 30 and "NORTH 7 frequency" in [channel.name for channel in signals.channels]
+
+
+@pytest.mark.parametrize(("name", "layout"), [*FORMS, ("first_release.cfg", None)])
+def test_an_archives_exports_hold_its_values(tmp_path, monkeypatch, name, layout):
+    """``first_release.cfg`` is what release 930fac6 made of the same archive. It is never made again."""
+    monkeypatch.setattr("protocol.command.process.start_process", lambda: None)
+    monkeypatch.setattr("os.nice", lambda _: 0)
+    archive = shutil.copytree(Path(__file__).parents[3] / "pdc" / "archive" / "format1", tmp_path / "archive")
+    if not (path := Path(__file__).with_name("inputs") / name).exists():
+        flags = ["--output", str(path := tmp_path / name), *(["--layout", layout] if layout else [])]
+        assert CliRunner().invoke(app, ["export", str(archive), *flags]).exit_code == 0
+    truth, found = pdc.read(archive).pmu(8), pdc.read(path).pmu(8)
+    assert (found.station, found.phasor_names) == ("SOUTH", ("VA", "VA"))
+    assert abs(found.time - truth.time).max() < np.timedelta64(1, "us")
+    kept = 0xE800 if name == "first_release.cfg" else 0xFFFF  # It wrote only four bits of STAT.
+    assert found.stat.tolist() == (truth.stat & kept).tolist() and found.stat.any()
+    for field in ("frequency", "rocof", "magnitude", "angle"):
+        np.testing.assert_allclose(getattr(found, field), getattr(truth, field), rtol=1e-6)

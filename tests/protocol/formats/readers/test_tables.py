@@ -124,6 +124,30 @@ def test_elapsed_time_in_an_unnamed_unit(saved, unit, zeros):
     assert_mode(pdc.find_modes(saved("\n".join([header.replace("time", f"time ({unit})"), *rows]))), 0.05, "Hz")
 
 
+def test_modes_says_which_columns_it_could_not_use(saved):
+    rows = [f"{row},x" for row in text_of("control.csv").splitlines()[1:]]
+    notes = read_signals(saved("\n".join(["t,Bus V mag,Bus V ang,Line I mag,Line I ang,who", *rows]))).notes
+    assert notes[0] == "columns of text left out: who" and notes[1].endswith("currents: Line I mag, Line I ang")
+
+
+def test_comtrade_marked_by_another_program(saved):
+    lines = [
+        "Source,PDC,2013",
+        "20,4A,16D",
+        "1,SUB:PM1,Pm,,kV,0.1,0,0,-9,9,1,1,P",
+        "2,SUB:PA1,Pa,,Rads,0.001,0,0,-9,9,1,1,P",
+    ]
+    lines += ["3,SUB:FQ,F,,Hz,0.001,60,0,-9,9,1,1,P", "4,SUB:DF,df,,Hz/s,0.01,0,0,-9,9,1,1,P"]
+    lines += [f"{bit + 1},SUB:BIT{bit},S{bit:X},,0" for bit in range(16)]
+    lines += ["60", "0", "0,3", *["31/01/2026,12:00:00.000000"] * 2, "ASCII", "1", "0,0", "0,0"]
+    saved("".join(f"{n + 1},{n * 33333},1330,500,-12,3,{'0,' * 13}{n % 2},0,0\n" for n in range(3)), "a.dat")
+    pmu = pdc.read(saved("\n".join(lines), "a.cfg"))["SUB"]
+    assert (pmu.phasor_names, pmu.analog_names, list(pmu.stat)) == (("PM1",), (), [0, 0x2000, 0])
+    assert pmu.time[2] == np.datetime64("2026-01-31T12:00:00.066667")
+    values = pmu.magnitude[0, 0], pmu.angle[0, 0], pmu.frequency[0], pmu.rocof[0]
+    assert values == pytest.approx((133_000, np.degrees(0.5), 59.988, 0.03))
+
+
 def test_a_zone_by_name(saved):
     assert pdc.read(INPUTS / "cet.csv")["North"].time[0] == np.datetime64("2025-03-14T09:00")
     with pytest.raises(InputError, match=r"line 2, column 'Timestamp'.* the zone CST, which is ambiguous"):
