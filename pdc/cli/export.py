@@ -64,7 +64,8 @@ def export(
         raise InputError("--before, --after and --state go with --event NUMBER")
     if listing and (style or output or layout):
         raise InputError("--list writes no frames, so it takes no --format, --output or --layout")
-    Output(style, output, layout, [archive])  # A mistake in these is better told before a long file is read.
+    halves = map(archive.with_suffix, (".cfg", ".CFG")) if archive.suffix.lower() == ".dat" else ()
+    Output(style, output, layout, [archive, *halves])  # A mistake is better told before a long file is read.
     if archive.is_dir():
         os.nice(10)  # The PDC may be running on this machine, and its streams cannot wait.
     with progress(f"reading {archive.name}") as report:

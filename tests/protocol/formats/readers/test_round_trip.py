@@ -142,3 +142,10 @@ def test_an_archives_exports_hold_its_values(tmp_path, monkeypatch, name, layout
     assert found.stat.tolist() == (truth.stat & kept).tolist() and found.stat.any()
     for field in ("frequency", "rocof", "magnitude", "angle"):
         np.testing.assert_allclose(getattr(found, field), getattr(truth, field), rtol=1e-6)
+
+
+def test_a_record_is_not_written_over_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr("protocol.command.process.start_process", lambda: None)
+    before = (path := written(tmp_path, "a.cfg", None)).read_bytes()
+    done = CliRunner().invoke(app, ["export", str(path.with_suffix(".dat")), "--pmu", "7", "--output", str(path)])
+    assert (done.exit_code, path.read_bytes()) == (2, before)
