@@ -27,7 +27,7 @@ bench: $(VENV)/.installed-dev
 
 fuzz: $(VENV)/.installed-dev
 	$(BIN)/pip install --quiet atheris
-	for target in frames configuration capture comtrade datagrams waveform; do $(BIN)/python -m tests.fuzz.run $$target $(ARGS) || exit; done
+	for target in frames configuration capture comtrade datagrams waveform table packed phasor_record; do $(BIN)/python -m tests.fuzz.run $$target $(ARGS) || exit; done
 
 install: $(VENV)/.installed
 

@@ -13,6 +13,7 @@ from benchmarks import (
     adc,
     archive,
     concentrator,
+    dataset,
     endurance,
     fleet,
     kernels,

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdc.analyses.modes import signals as s
-from pdc.devices.phases import power_pairs
 from protocol.c37118.config import PmuConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR
 from protocol.errors import InputError
 from protocol.kernels import Doubles, Flags, Integers
+from protocol.phases import power_pairs
 from protocol.text import numbered, plural
 
 

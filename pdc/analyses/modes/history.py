@@ -13,11 +13,11 @@ import numpy as np
 from pdc.analyses.modes import frames
 from pdc.analyses.modes.prepare import Window
 from pdc.analyses.modes.signals import FREQUENCY, POWER, Channel
-from pdc.devices.phases import power_pairs
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Integers, Singles
+from protocol.phases import power_pairs
 
 RATE = 10
 RECENT = 32 * RATE
