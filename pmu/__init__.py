@@ -10,11 +10,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pmu.hosted import start
+    from pmu.hosted import RunningFleet, start
     from pmu.offline.arrays import Phasors, estimate
     from pmu.publishing.publisher import Publisher, publish
 
-__all__ = ["Phasors", "Publisher", "estimate", "publish", "start"]
+__all__ = ["Phasors", "Publisher", "RunningFleet", "estimate", "publish", "start"]
 
 # numba takes half a second to import, which `pmu --help` should not pay.
 _MODULES = {
@@ -22,6 +22,7 @@ _MODULES = {
     "estimate": "offline.arrays",
     "Publisher": "publishing.publisher",
     "publish": "publishing.publisher",
+    "RunningFleet": "hosted",
     "start": "hosted",
 }
 

@@ -28,7 +28,7 @@ class RunningFleet(Hosted[Service]):
     @property
     def urls(self) -> list[str]:
         """For each address, what ``pdc.subscribe`` and a PDC's ``connect`` take: the real port, and the ids."""
-        return [source_url(server.address.of(*server.streams)) for server in self.value.servers]
+        return [source_url(server.address.of(*server.streams)) for server in self._value.servers]
 
     @property
     def url(self) -> str:
@@ -38,7 +38,7 @@ class RunningFleet(Hosted[Service]):
     @property
     def control(self) -> str | None:
         """HOST:PORT for ``pmu event --control``, if the settings have a ``control``."""
-        address = self.value.control
+        address = self._value.control
         return host_and_port((address.host, address.port)) if address else None
 
     def event(self, text: str) -> np.datetime64:
@@ -47,11 +47,11 @@ class RunningFleet(Hosted[Service]):
         That is within a quarter of a second, unless the text has an ``at``. A bad event raises ``InputError``,
         and changes nothing.
         """
-        return np.datetime64(self.call(self.value.controller.event, text), "ns")
+        return np.datetime64(self._call(self._value.controller.event, text), "ns")
 
     def status(self) -> dict[str, Any]:
         """Its ``pmus`` and ``outputs``, the reports ``sent``, ``late`` and ``missed``, and the ``events`` taken."""
-        return self.call(self.value.status)
+        return self._call(self._value.status)
 
 
 def start(settings: str | os.PathLike[str] | None = None, /, **keys: Any) -> RunningFleet:

@@ -66,18 +66,18 @@ async def idle(gate=None):
 
 def test_a_call_runs_on_the_service_and_its_error_is_only_the_callers(nothing_is_left):
     with Hosted(idle) as hosted:
-        assert hosted.value == "entered" and hosted.call(asyncio.sleep, 0, "slept") == "slept"
+        assert hosted._value == "entered" and hosted._call(asyncio.sleep, 0, "slept") == "slept"
         with pytest.raises(ZeroDivisionError):
-            hosted.call(divmod, 1, 0)
-        assert hosted.call(threading.get_ident) != threading.get_ident()
+            hosted._call(divmod, 1, 0)
+        assert hosted._call(threading.get_ident) != threading.get_ident()
     with pytest.raises(PhasornetError, match="is closed"):
-        hosted.call(print)
+        hosted._call(print)
 
 
-@pytest.mark.parametrize("then", [lambda hosted: hosted.call(asyncio.sleep, 60), Hosted.close])
+@pytest.mark.parametrize("then", [lambda hosted: hosted._call(asyncio.sleep, 60), Hosted.close])
 def test_a_bug_in_a_timer_is_raised_by_the_next_call(then, caplog):
     hosted = Hosted(idle)
-    hosted.post(lambda: asyncio.get_running_loop().call_later(0.02, divmod, 1, 0))
+    hosted._post(lambda: asyncio.get_running_loop().call_later(0.02, divmod, 1, 0))
     if then is Hosted.close:
         wait_for(lambda: hosted.is_closed)
     with pytest.raises(ZeroDivisionError):
@@ -90,7 +90,7 @@ async def test_a_start_from_another_thread_leaves_the_callers_loop_running():
     gate = threading.Event()
     asyncio.get_running_loop().call_later(0.02, gate.set)
     async with await asyncio.to_thread(Hosted, lambda: idle(gate)) as hosted:
-        assert hosted.value == "entered"
+        assert hosted._value == "entered"
 
 
 @pytest.mark.parametrize("start", [pmu.publish, lambda url: pdc.start(connect="tcp-listen://127.0.0.1:0", serve=url)])

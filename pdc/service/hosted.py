@@ -47,23 +47,23 @@ class RunningPdc(Hosted[Service]):
     @property
     def urls(self) -> list[str]:
         """The same for each address: those of C37.118, and then the brokers', without their options."""
-        return self.call(_urls, self.value)
+        return self._call(_urls, self._value)
 
     @property
     def dashboard(self) -> str | None:
         """The web port's address, if ``http`` was given."""
-        service = self.value
+        service = self._value
         if not (http := service.settings.http):
             return None
         return f"{reachable(replace(http, port=service.web_port[0].getsockname()[1])).endpoint}/"
 
     def status(self) -> dict[str, Any]:
         """What ``/api/status`` serves."""
-        return self.call(self.value.supervisor.snapshot).report()
+        return self._call(self._value.supervisor.snapshot).report()
 
     def wait_for_clients(self, count: int = 1, timeout: float | None = 10.0) -> None:
         """Block until so many C37.118 clients have turned the data on. Earlier frames do not reach them."""
-        if not self._holds_within(timeout, lambda: _clients(self.value.pdc) >= count):
+        if not self._holds_within(timeout, lambda: _clients(self._value.pdc) >= count):
             raise NetworkError(f"the PDC does not have {plural(count, 'client')} after {timeout:g} s")
 
 

@@ -44,7 +44,7 @@ class Publisher(Hosted[Outlet]):
 
     @property
     def urls(self) -> list[str]:
-        return [source_url(server.address.of(*server.streams)) for server in self.value.servers]
+        return [source_url(server.address.of(*server.streams)) for server in self._value.servers]
 
     def instants(self, duration: float | None = None) -> Instants:
         """Each reporting instant when it comes, as a ``datetime64[ns]``, for ``duration`` seconds or until ``close``.
@@ -71,9 +71,9 @@ class Publisher(Hosted[Outlet]):
         NaN is absent, and so is whatever is left out. ``time`` goes to the nearest reporting instant, which must be
         later than the last. With no ``time`` it is now, and a second call within one instant is left out and counted.
         """
-        outlet = self.value
+        outlet = self._value
         with self._sending:
-            self.check()
+            self._check()
             slot = nearest_slot(0, time_ns(), SECOND, self.rate) if time is None else slot_of(time, self.rate)
             frames = outlet.framer.encode(slot, phasors, frequency, rocof, analogs, digitals, stat, time_quality)
             if slot == self._last and time is None:
@@ -82,21 +82,21 @@ class Publisher(Hosted[Outlet]):
                 return
             if slot <= self._last:
                 raise InputError(self._explain_order(slot))
-            self.post(self._deliver, outlet, frames)
+            self._post(self._deliver, outlet, frames)
             self._skipped += slot - self._last - 1 if self._sent else 0
             self._last, self._sent = slot, self._sent + 1
             self._posted += len(frames) + _QUEUE_OVERHEAD
             if self._posted - self._taken > MAX_QUEUED_BYTES:
-                self.call(lambda: None)
+                self._call(lambda: None)
 
     def wait_for_clients(self, timeout: float | None = 10.0) -> None:
         """Block until every PMU has a client for its data. Frames that are sent before that reach nobody."""
-        if not self._holds_within(timeout, self.value.are_all_heard):
+        if not self._holds_within(timeout, self._value.are_all_heard):
             raise NetworkError(f"{self.url:.300}: not every PMU has a client after {timeout:g} s")
 
     def status(self) -> dict[str, Any]:
         """Counts of instants (``sent``, ``skipped``, ``repeated``) and of clients, as plain data."""
-        outlet = self.value
+        outlet = self._value
         return {
             "url": self.url,
             "pmus": len(self.ids),
@@ -104,7 +104,7 @@ class Publisher(Hosted[Outlet]):
             "sent": self._sent,
             "skipped": self._skipped,
             "repeated": self._repeated,
-            "clients": self.call(outlet.clients),
+            "clients": self._call(outlet.clients),
             **{key: sum(getattr(each, key) for each in outlet.servers) for key in ("cut_off", "refused", "unsent")},
         }
 
@@ -113,7 +113,7 @@ class Publisher(Hosted[Outlet]):
 
     def _is_open(self) -> bool:
         if self._failure:
-            self.check()
+            self._check()
         return not self.is_closed
 
     def _deliver(self, outlet: Outlet, frames: bytes) -> None:

@@ -33,7 +33,11 @@ class Hosted(Generic[T]):
 
     A later failure, such as a bug in a timer, stops the service, and is raised by the next call or by ``close``.
     One that is still open when the program ends is closed then. ``name`` is for messages, as in "the fleet".
+    A subclass makes its own methods of ``_value``, ``_call`` and ``_post``.
     """
+
+    _value: T
+    """What the context manager gave when it was entered."""
 
     def __init__(self, factory: Callable[[], AbstractAsyncContextManager[T]], name: str = "the service") -> None:
         self._name = name
@@ -50,16 +54,11 @@ class Hosted(Generic[T]):
         self._wait_for_start()
 
     @property
-    def value(self) -> T:
-        """What the context manager gave when it was entered."""
-        return self._value
-
-    @property
     def is_closed(self) -> bool:
         """Whether it has been told to stop, or has failed."""
         return self._is_stopping
 
-    def check(self) -> None:
+    def _check(self) -> None:
         """Raise its failure, or an error that says that it is closed."""
         if self._failure:
             self._is_reported = True
@@ -68,12 +67,12 @@ class Hosted(Generic[T]):
             raise PhasornetError(f"{self._name} is closed")
 
     @overload
-    def call(self, function: Callable[..., Awaitable[R]], *arguments: object) -> R: ...
+    def _call(self, function: Callable[..., Awaitable[R]], *arguments: object) -> R: ...
 
     @overload
-    def call(self, function: Callable[..., R], *arguments: object) -> R: ...
+    def _call(self, function: Callable[..., R], *arguments: object) -> R: ...
 
-    def call(self, function: Callable[..., Any], *arguments: object) -> Any:
+    def _call(self, function: Callable[..., Any], *arguments: object) -> Any:
         """Run a function or a coroutine function on the service's loop. Its result or its error is the caller's."""
         answer: Future[Any] = Future()
 
@@ -86,17 +85,17 @@ class Hosted(Generic[T]):
 
         self._calls.add(answer)
         try:
-            self.post(lambda: asyncio.ensure_future(run()))
+            self._post(lambda: asyncio.ensure_future(run()))
             with suppress(_Unanswered):
                 return answer.result()
-            self.check()
+            self._check()
         finally:
             self._calls.discard(answer)
 
-    def post(self, function: Callable[..., object], *arguments: object) -> None:
+    def _post(self, function: Callable[..., object], *arguments: object) -> None:
         """Have the loop run a function, after those posted before and before it closes. An error stops the service."""
         with self._lock:
-            self.check()
+            self._check()
             assert self._loop
             self._loop.call_soon_threadsafe(function, *arguments)
 
@@ -107,7 +106,7 @@ class Hosted(Generic[T]):
         self._thread.join()
         atexit.unregister(self._close_at_exit)
         if self._failure and not self._is_reported:
-            self.check()
+            self._check()
 
     async def aclose(self) -> None:
         """``close``, for asyncio code."""
@@ -130,7 +129,7 @@ class Hosted(Generic[T]):
     def _holds_within(self, timeout: float | None, condition: Callable[[], bool]) -> bool:
         """Block until a condition, which is tested on the loop, holds. Returns whether it did in time."""
         started = time.monotonic()
-        while not self.call(condition):
+        while not self._call(condition):
             if timeout is not None and time.monotonic() - started >= timeout:
                 return False
             time.sleep(0.005)
@@ -144,7 +143,7 @@ class Hosted(Generic[T]):
             raise
         if not self._is_entered:
             self.close()
-            self.check()
+            self._check()
 
     def _stop(self, failure: BaseException | None = None) -> None:
         with self._lock:
