@@ -30,6 +30,7 @@ Blocks = Iterable[tuple[Integers, Doubles]]
 MAX_PMUS = 65_534
 _SAMPLE = 2048  # instants of each PMU, from which its rate is found
 _ROUNDING = SECOND // 1000
+_STRAY, _MOST_STRAYS = 5 * _ROUNDING // 2, 3
 
 
 class Pace(NamedTuple):
@@ -64,7 +65,7 @@ class Streams:
         if survey.last + self._shift >= (2**32 - 1) * SECOND:
             raise InputError("its times go beyond the year 2106")
         self._scales = self._find_scales(groups, hints.angles)
-        paces, self._pmus = self._find_paces(groups, blocks(), hints.rate), {}
+        paces, self._pmus = self._find_paces(groups, blocks, hints.rate), {}
         stated = [self._stated(group, Role.ID, group.device.id) for group in groups]
         free = _numbers_beside(stated)
         nominal = self._usual_nominal(groups, nominal, paces)
@@ -155,9 +156,9 @@ class Streams:
             self._note(f"magnitudes stay per unit, as the file has no base: {listed(per_unit, 3)}")
         return scales
 
-    def _find_paces(self, groups: list[Group], blocks: Blocks, rate: float | None) -> list[Pace]:
+    def _find_paces(self, groups: list[Group], blocks: Callable[[], Blocks], rate: float | None) -> list[Pace]:
         samples = [np.zeros(0, np.int64) for _ in range(len(groups) + 1)]
-        for times, values in blocks:
+        for times, values in blocks():
             if not (short := [at for at, sample in enumerate(samples) if len(sample) < _SAMPLE]):
                 break
             for at in short:
@@ -169,6 +170,15 @@ class Streams:
             if (key := (hash(sample.tobytes()), stated)) not in known:
                 known[key] = _pace(sample, rate if len(sample) < 2 else None, stated)
             paces.append(known[key] if known[key].rate else whole)
+        # Stamps that start evenly are neither rounded nor jittery. If they leave the grid, the rate has changed, and
+        # moving them onto it would give values the wrong times.
+        strays = {at: 0 for at, pace in enumerate(paces) if pace.rate and _starts_evenly(samples[at])}
+        for times, values in blocks() if strays else ():
+            times = times + self._shift
+            off = {pace: abs(pace.placed(times) - times) > _STRAY for pace in set(paces)}
+            for at in (at for at in strays if off[paces[at]].any()):
+                strays[at] += int(_is_present(values[off[paces[at]]], groups[at]).sum())
+        paces = [Pace(0) if strays.get(at, 0) > _MOST_STRAYS else pace for at, pace in enumerate(paces)]
         if not all(pace.rate for pace in paces):
             self._note("its stamps keep to no rate that C37.118 can state, so they are left as they are")
         return paces
@@ -258,6 +268,11 @@ def _merged(times: Integers, rows: Doubles) -> tuple[Integers, Doubles, int]:
         lost += bool((~np.isnan(own) & ~np.isnan(rows[row])).any())
         own[:] = np.where(np.isnan(own), rows[row], own)
     return instants, merged, lost
+
+
+def _starts_evenly(times: Integers) -> bool:
+    steps = np.diff(times[:9])
+    return len(steps) > 1 and bool(np.ptp(steps) <= _ROUNDING)
 
 
 def _pace(times: Integers, asked: float | None, stated: int | None = None) -> Pace:
