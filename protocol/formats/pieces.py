@@ -65,7 +65,8 @@ class Series:
         return len(self.channels)
 
     def table(self, batch: Batch, precision: type = np.float32) -> Table:
-        values, series = batch.values, np.empty((len(self), len(batch.time)), precision)
+        values = batch.values
+        series: np.ndarray = np.empty((len(self), len(batch.time)), precision)
         with np.errstate(over="ignore", invalid="ignore"):
             for rows, array in zip(self.rows, _arrays(batch), strict=True):
                 series[rows] = array.T
