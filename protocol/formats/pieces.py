@@ -102,7 +102,7 @@ def _arrays(batch: Batch) -> list[np.ndarray]:
 @dataclass(frozen=True, eq=False)
 class Piece:
     origin: str
-    """Empty for the PDC's own sources, and otherwise the NATS subject."""
+    """Empty for what the PDC aligned itself, and otherwise the path of the source whose backlog it is."""
     config: StreamConfig
     first: int
     last: int

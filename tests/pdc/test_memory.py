@@ -107,7 +107,7 @@ def test_after_a_restart_a_dead_pmu_is_absent_in_the_archive_and_still_in_alarm(
     restart = records("pdc", "export", archive)[-1]["time"]
 
     second = processes.pdc(*urls, wait=0.5, flags=["--archive", archive])
-    wait_for(lambda: second.status()["sources"][1]["missing"] > 100)
+    wait_for(lambda: second.status()["sources"][1]["missing"] > 150)  # With no frame to wait for, slots go out late.
     assert second.api("events?id=2")["active"] == [alarm] and "PMU 2" in run("pdc", "status", second.http).out
     second.stop()
     after = [line for line in records("pdc", "export", archive, "--pmu", 2) if line["time"] > restart]
