@@ -173,6 +173,8 @@ def test_sighup_renames_with_no_restart_and_a_stated_kv_sets_the_level(processes
         "NEW .PMU 1. BUS voltage: .* is below",
     )
     for choice in ("pmus=NEW&channels=BUS", "pmus=OLD&channels=V1"):
+        # The archive knows the two names for one PMU's from its next write.
+        wait_for(lambda choice=choice: service.get(f"/api/history?quantity=magnitude&{choice}").status == 200)
         wait_for(lambda choice=choice: (found := series(choice)) and found["station"] == "NEW")
         after = longer_than(before["count"][0], f"{choice}&relative=true")
         assert (after["station"], after["channel"]) == ("NEW", "BUS")
