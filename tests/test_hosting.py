@@ -26,17 +26,16 @@ from protocol.command.hosted import Hosted
 from protocol.log import log, throttle
 from tests.kit.brokers import Mosquitto
 from tests.kit.peers import free_port
-from tests.kit.processes import wait_for
+from tests.kit.processes import children_of, wait_for
 
 ANY = "tcp://127.0.0.1:0"
 
 
 def process_state():
-    tasks = list(Path("/proc/self/task").iterdir())
     loggers = logging.getLogger(), log
     return {
         "threads": set(threading.enumerate()),
-        "children": {child for task in tasks for child in (task / "children").read_text().split()},
+        "children": set(children_of(os.getpid())),
         "descriptors": {path.name: str(path.resolve()) for path in Path("/proc/self/fd").iterdir() if path.exists()},
         "signals": [signal.getsignal(number) for number in signal.valid_signals()],
         "logging": [(each.level, each.handlers[:], each.filters[:]) for each in loggers],
