@@ -15,7 +15,7 @@ import pdc
 from benchmarks.grids import RATE, TEXAS, are_there
 from benchmarks.harness import LOAD_CORE, free_port, process, share_of_a_core, wait_for
 from pdc.analyses.state import records
-from pdc.analyses.state.frames import Frames
+from pdc.analyses.state.frames import EstimateFrames
 from pdc.network.meters import VOLTAGE
 from protocol.batches.shapes import absent_batch
 from tests.kit.estimation import START, Rig, factor_of, naming, noisy, outages, placed, truth
@@ -44,7 +44,7 @@ def cost(figures):
 def _cost(figures, meters):
     rig, (voltages, readings) = Rig(meters), truth(meters)
     rig.run(readings, 1)
-    frames, made = noisy(readings, rig.rng, frames=RATE), Frames(meters.case, meters.config)
+    frames, made = noisy(readings, rig.rng, frames=RATE), EstimateFrames(meters.case, meters.config)
     batch = absent_batch(meters.config, np.array([START]))
     batch.values.stat[:], batch.values.polar[:] = 0, 1
 

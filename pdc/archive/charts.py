@@ -19,7 +19,7 @@ from pdc.charts.signals import Signal, Signals
 from protocol.batches.shapes import PerConfig
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.errors import InputError
-from protocol.formats.merging import Part
+from protocol.formats.merging import ChosenPiece
 from protocol.formats.pieces import series_of
 
 MAX_FRAMES = 5_000_000
@@ -64,13 +64,13 @@ class _Chosen:
             self._archive.open_days(chosen)
             self.parts = self._archive.parts(self._shape)
 
-    def by_day(self) -> tuple[dict[days.Day, list[Part]], list[Part]]:
+    def by_day(self) -> tuple[dict[days.Day, list[ChosenPiece]], list[ChosenPiece]]:
         """The parts that are runs of each day, and the others."""
         rest = {part.piece: part for part in self.parts}
         runs = {day: [rest.pop(run) for run in day.runs if run in rest] for day in self._archive.days}
         return runs, list(rest.values())
 
-    def summary(self, part: Part, names: list[Signal]) -> np.ndarray | None:
+    def summary(self, part: ChosenPiece, names: list[Signal]) -> np.ndarray | None:
         """Shaped (figures, buckets, names)."""
         columns = self.signals(part.config).find(names)
         # The columns of `Signals` are the series, by quantity.
@@ -136,7 +136,7 @@ def levels_in(archive: Archive, known: Signals, names: list[Signal]) -> dict[Sig
     return {name: level for name, level in zip(names, levels.tolist(), strict=True) if level}
 
 
-def _is_light(parts: list[Part], most_values: float, pieces: int = 0) -> bool:
+def _is_light(parts: list[ChosenPiece], most_values: float, pieces: int = 0) -> bool:
     """``pieces`` is how many more the parts stand for."""
     frames, values = sum(each.piece.frames for each in parts), sum(each.piece.frames * len(each.rows) for each in parts)
     return len(parts) + pieces <= MAX_PIECES and frames <= MAX_FRAMES and values <= most_values
@@ -166,7 +166,7 @@ def _summarised(
     archive: Archive,
     buckets: Buckets,
     samples: np.ndarray | None,
-    parts: list[Part],
+    parts: list[ChosenPiece],
     step: int,
 ) -> bool:
     """Add the summaries of all the parts, whose buckets are ``step`` wide; or of none, if one cannot be read."""

@@ -24,7 +24,7 @@ from protocol.c37118.config import StreamConfig
 from protocol.c37118.slots import SECOND, nearest_slots, slot_times
 from protocol.errors import InputError, describe
 from protocol.formats.cells import iso_times
-from protocol.formats.merging import Part
+from protocol.formats.merging import ChosenPiece
 from protocol.formats.pieces import Damaged, Piece
 from protocol.kernels import Integers
 
@@ -119,10 +119,10 @@ class _TalliedArchive(Archive):
         self._stored: dict[Piece, tuple[Path, int]] = {}
         self._read = lru_cache(maxsize=8)(tallies.TallyFile)
 
-    def in_order(self) -> list[Part]:
+    def in_order(self) -> list[ChosenPiece]:
         return sorted(self.parts(_without_channels), key=lambda part: part.piece.first)
 
-    def tally(self, part: Part) -> Integers | None:
+    def tally(self, part: ChosenPiece) -> Integers | None:
         """None if the piece cannot be read, which is then among the ``problems``."""
         if part.piece in self._stored:
             path, place = self._stored[part.piece]

@@ -16,7 +16,7 @@ from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import absent_pmus
-from protocol.formats.merging import Part
+from protocol.formats.merging import ChosenPiece
 
 _LEFT_OUT = -1  # in place of an id
 
@@ -26,12 +26,12 @@ Span = tuple[int, int]
 class Moves:
     """The PMUs of these parts that moved. Two devices that share an id are left as two."""
 
-    def __init__(self, parts: Sequence[Part], stations: Stations) -> None:
+    def __init__(self, parts: Sequence[ChosenPiece], stations: Stations) -> None:
         self._ids: set[int] = set()
         self._parts = parts
         if len({part.piece.lane for part in parts}) < 2:
             return
-        layouts: dict[object, list[Part]] = {}
+        layouts: dict[object, list[ChosenPiece]] = {}
         for part in parts:
             layouts.setdefault((part.piece.lane, id(part.config)), []).append(part)
         ids = [pmu.idcode for own in layouts.values() for pmu in own[0].config.pmus]

@@ -23,7 +23,7 @@ from protocol.c37118.decoder import Batch
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats import pieces
 from protocol.formats.cells import iso_times
-from protocol.formats.merging import Part, merged
+from protocol.formats.merging import ChosenPiece, merged
 from protocol.formats.pieces import Damaged, Piece, Table
 from protocol.kernels import Integers
 from protocol.log import log
@@ -117,16 +117,16 @@ class Archive(ExitStack):
         self._files |= dict.fromkeys(renamed, path)
         return renamed
 
-    def parts(self, shape: Shape) -> list[Part]:
+    def parts(self, shape: Shape) -> list[ChosenPiece]:
         plans: dict[str, PerConfig[tuple[StreamConfig, Integers]]] = {}
         parts = []
         for piece in self.pieces:
             config, rows = plans.setdefault(piece.origin, PerConfig(partial(_plan, shape, piece.origin)))(piece.config)
             if config.pmus:
-                parts.append(Part(piece, config, rows, partial(self._load, piece, rows)))
+                parts.append(ChosenPiece(piece, config, rows, partial(self._load, piece, rows)))
         return parts
 
-    def choose(self, choice: Choice) -> list[Part]:
+    def choose(self, choice: Choice) -> list[ChosenPiece]:
         """Raises if that leaves nothing."""
         if not self.pieces:
             raise InputError(f"{self._folder.path} has no frame{self._extent()}")
@@ -139,7 +139,7 @@ class Archive(ExitStack):
             raise InputError(f"{self._folder.path}: {unmatched}")
         return parts
 
-    def config(self, parts: list[Part] | None = None) -> StreamConfig:
+    def config(self, parts: list[ChosenPiece] | None = None) -> StreamConfig:
         """Every PMU and channel of the span. Two PMUs that are there together stay two, even with one id."""
         lanes: dict[tuple[str, int, int], dict[int, StreamConfig]] = {}
         for piece, config in [(p.piece, p.config) for p in parts] if parts else [(p, p.config) for p in self.pieces]:
@@ -147,7 +147,7 @@ class Archive(ExitStack):
         joined = joined_config([union_of(list(lanes[lane].values())) for lane in sorted(lanes)])
         return Moves(parts or self.parts(lambda _, config: config), self.stations).config(joined)
 
-    def batches(self, parts: list[Part]) -> Iterator[Batch]:
+    def batches(self, parts: list[ChosenPiece]) -> Iterator[Batch]:
         return Moves(parts, self.stations).batches(merged(parts, self.start, self.end))
 
     def _extent(self) -> str:

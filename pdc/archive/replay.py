@@ -16,7 +16,7 @@ from protocol.c37118.encoder import Encoder
 from protocol.c37118.frames import MAX_FRAME_SIZE, restamped
 from protocol.c37118.slots import SECOND, describe_rate, nearest_slots, on_grid, slot_at, slot_stamp, slot_time
 from protocol.c37118.status import CLOCK_CODE
-from protocol.formats.merging import Part
+from protocol.formats.merging import ChosenPiece
 from protocol.log import log
 from protocol.text import plural
 from protocol.transport.address import Address
@@ -33,7 +33,9 @@ _LINGER = 0.2
 class Replay:
     """Serves some parts of an archive as C37.118 streams, on IDCODEs from ``first_idcode`` up."""
 
-    def __init__(self, archive: Archive, parts: list[Part], first_idcode: int, *, loop: bool, restamp: bool) -> None:
+    def __init__(
+        self, archive: Archive, parts: list[ChosenPiece], first_idcode: int, *, loop: bool, restamp: bool
+    ) -> None:
         self._archive = archive
         self._parts = parts
         self._first_idcode = first_idcode

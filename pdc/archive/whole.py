@@ -16,7 +16,7 @@ from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.layout import Values
 from protocol.c37118.status import ABSENT
-from protocol.formats.merging import Part, stretches
+from protocol.formats.merging import ChosenPiece, stretches
 from protocol.formats.pieces import Table, series_of
 from protocol.kernels import Integers
 
@@ -32,7 +32,7 @@ class TooLarge(Exception):
 class _Run:
     """The arrays of frames that have one configuration, with a row for each series."""
 
-    def __init__(self, config: StreamConfig, parts: list[Part], time: Integers) -> None:
+    def __init__(self, config: StreamConfig, parts: list[ChosenPiece], time: Integers) -> None:
         """``config`` joins those of the ``parts``."""
         self._config, self._time = config, time
         quantities = np.concatenate([series_of(part.config).quantities for part in parts])
@@ -62,7 +62,7 @@ class _Run:
 class _Source:
     """A part, and the places in the runs that its frames go to."""
 
-    def __init__(self, archive: Archive, part: Part) -> None:
+    def __init__(self, archive: Archive, part: ChosenPiece) -> None:
         self._archive, self._part = archive, part
         self._is_small = len(part.rows) * part.piece.frames <= _SMALL
         self._first: Table | None = None
@@ -108,7 +108,7 @@ class _Source:
             yield from piece.slabs(rows) if piece.slabs else [piece.load(rows)]
 
 
-def load(archive: Archive, parts: list[Part], most_bytes: int) -> list[Batch]:
+def load(archive: Archive, parts: list[ChosenPiece], most_bytes: int) -> list[Batch]:
     """What ``archive.batches`` gives, end to end, with a batch for each run of one configuration."""
     if Moves(parts, archive.stations):  # Which stream has a PMU that moved depends on its values.
         return _through_batches(archive, parts, most_bytes)
@@ -120,7 +120,7 @@ def load(archive: Archive, parts: list[Part], most_bytes: int) -> list[Batch]:
         del runs  # They were laid out for a file that is lost, so it is all done again without that.
 
 
-def _planned(archive: Archive, sources: dict[Part, _Source], most_bytes: int) -> list[_Run]:
+def _planned(archive: Archive, sources: dict[ChosenPiece, _Source], most_bytes: int) -> list[_Run]:
     found, runs = [], []
     for config, parts, time in stretches(list(sources), archive.start, archive.end):
         found.append((config, parts, time))
@@ -138,7 +138,7 @@ def _planned(archive: Archive, sources: dict[Part, _Source], most_bytes: int) ->
     return runs
 
 
-def _through_batches(archive: Archive, parts: list[Part], most_bytes: int) -> list[Batch]:
+def _through_batches(archive: Archive, parts: list[ChosenPiece], most_bytes: int) -> list[Batch]:
     batches = []
     for batch in archive.batches(parts):
         batches.append(batch)

@@ -32,7 +32,7 @@ def state(
     hints: FileHints,
 ) -> None:
     """Estimate every bus's voltage from a recording, and name the channels that disagree with the rest."""
-    from pdc.analyses.state.frames import Frames
+    from pdc.analyses.state.frames import EstimateFrames
     from pdc.analyses.state.model import Model
     from pdc.analyses.state.page import page
     from pdc.analyses.state.settings import check_placed
@@ -64,7 +64,7 @@ def state(
             )
             raise InputError(f"the settings put no channel of {file} in the network: {why}")
         model = Model(meters, loaded.of("estimation"))
-        span, frames = Span(model, playback.batches), Frames(case, playback.config)
+        span, frames = Span(model, playback.batches), EstimateFrames(case, playback.config)
         times = playback.first, playback.last
         writer = frames_output and stack.enter_context(frames_output.open(is_joined=True, span=times))
         for batch, voltages in span.estimates():

@@ -10,7 +10,7 @@ from pdc.client.frame import Catalogue, Frame
 from pdc.commissioning.assessment import assess
 from pdc.commissioning.bay import Expected, Origin
 from pdc.commissioning.delivery import Delivery, delivery_findings, summed
-from pdc.commissioning.watch import Watch
+from pdc.commissioning.watch import StreamSampler
 from protocol.batches.shapes import end_to_end, joined_config, rows_of
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
@@ -35,7 +35,7 @@ class ProbeRequest(NamedTuple):
 
 class _Stream:
     def __init__(self, config: StreamConfig) -> None:
-        self.watch, self.delivery = Watch(config), Delivery()
+        self.watch, self.delivery = StreamSampler(config), Delivery()
         self.has_changed = False
         self.latest: Batch
         self._config = config
@@ -47,7 +47,7 @@ class _Stream:
             self.flush()
             self._config = batch.config
             if batch.config != self.watch.config:
-                self.watch, self.has_changed = Watch(batch.config), True
+                self.watch, self.has_changed = StreamSampler(batch.config), True
         self._pending.append((batch, arrivals))
         self._count += len(batch.time)
         if self._count >= _PENDING_FRAMES or self._count * batch.values.polar[0].size >= _PENDING_VALUES:

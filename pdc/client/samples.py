@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pdc.batches.warmup import warm_decoder
 from pdc.client.subscriber import Subscriber, parse_sources
-from pdc.devices.draft import Sample
+from pdc.devices.draft import SampledStream
 from protocol.batches.shapes import end_to_end
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch, Decoder
@@ -25,7 +25,7 @@ MAX_CAPTURED = 200_000
 _TIMEOUT = 10.0
 
 
-def sample(sources: Sequence[str], seconds: float, config: Path | None = None) -> list[Sample]:
+def sample(sources: Sequence[str], seconds: float, config: Path | None = None) -> list[SampledStream]:
     """The addresses are watched together, each for so many ``seconds`` from its first frame."""
     addresses = {source: parse_sources(source)[0] for source in sources if is_source(source)}
     addresses = {source: replace(each, config=each.config or config) for source, each in addresses.items()}
@@ -41,7 +41,7 @@ def sample(sources: Sequence[str], seconds: float, config: Path | None = None) -
         runner.run(watch_all())
     # An address is named as it prints, which is without its password.
     return [
-        Sample(str(addresses.get(each, each)), batch)
+        SampledStream(str(addresses.get(each, each)), batch)
         for each in dict.fromkeys(sources)
         for batch in found.get(each, ())
     ]

@@ -8,13 +8,13 @@ from pdc.commissioning.bay import Bay, Expected, Origin
 from pdc.commissioning.checks import CHECKS, run_checks
 from pdc.commissioning.outcome import Fix, Outcome, Result, as_settings, in_a_sentence, together
 from pdc.commissioning.readings import readings_of
-from pdc.commissioning.watch import Watch
+from pdc.commissioning.watch import StreamSampler
 from protocol.c37118.config import PmuConfig
 from protocol.text import listed
 
 
 def assess(
-    watched: Iterable[tuple[Watch, Origin]],
+    watched: Iterable[tuple[StreamSampler, Origin]],
     expected: Expected,
     is_chosen: Callable[[PmuConfig], bool] = lambda pmu: True,
     remap: Mapping[int, int] = {},

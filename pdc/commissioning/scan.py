@@ -13,7 +13,7 @@ from itertools import chain
 
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.config_frames import unpack_config
-from protocol.c37118.fragments import Joiner
+from protocol.c37118.fragments import FragmentCollector
 from protocol.c37118.frames import MAX_IDCODE, FrameType, unpack
 from protocol.errors import FrameError, UnsupportedVersion
 
@@ -62,12 +62,12 @@ class Scan:
         self._answers: Counter[int] = Counter()
         self._answered: dict[int, int] = {}  # the first id that gave each configuration, by its hash
         self._witness: tuple[int, bytes] | None = None
-        self._joiner = Joiner()
+        self._joiner = FragmentCollector()
 
     def opened(self, now: float) -> None:
         """A device with no room for a client hangs up at once, and that must not be blamed on an id."""
         self._due = max(self._due, now + self._interval / 2)
-        self._joiner = Joiner()
+        self._joiner = FragmentCollector()
 
     def next_id(self, now: float) -> int | None:
         """The id to ask now, if it is time for one."""

@@ -23,7 +23,7 @@ class Range(NamedTuple):
     greatest: float
 
 
-class Sample(NamedTuple):
+class Excerpt(NamedTuple):
     """Some frames, with a row for each. What STAT disowns is NaN."""
 
     magnitude: np.ndarray
@@ -58,7 +58,7 @@ class Seen(NamedTuple):
     pmu: PmuConfig
     rate: int
     flags: Flags
-    sample: Sample
+    sample: Excerpt
     magnitudes: list[Range]
     frequency: Range
     rocof: Range
@@ -85,7 +85,7 @@ class _Ranges:
         return list(map(Range, self._least.tolist(), means.tolist(), self._greatest.tolist()))
 
 
-class Watch:
+class StreamSampler:
     """Takes the batches of one configuration, in order, and gives what was ``seen`` of each PMU."""
 
     def __init__(self, config: StreamConfig) -> None:
@@ -101,7 +101,7 @@ class Watch:
         self._absence = np.zeros(count, np.int64)
         self._words, self._ones, self._zeros = np.zeros((3, words), np.uint16)
         self._last_angle, self._last_time = np.full(phasors, np.nan), np.zeros(phasors, np.int64)
-        self._sample = Sample._make(np.zeros((0, width), np.float32) for width in (*[phasors] * 4, count))
+        self._sample = Excerpt._make(np.zeros((0, width), np.float32) for width in (*[phasors] * 4, count))
         self._random, self._lots = np.random.default_rng(0), np.zeros(0)
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -122,7 +122,7 @@ class Watch:
         kept = np.sort(np.argsort(lots)[:SAMPLE])
         self._lots = lots[kept]
         both = zip(self._sample, new, strict=True)
-        self._sample = Sample(*(np.concatenate(arrays, dtype=np.float32)[kept] for arrays in both))
+        self._sample = Excerpt(*(np.concatenate(arrays, dtype=np.float32)[kept] for arrays in both))
 
     def seen(self) -> Iterator[Seen]:
         magnitudes, frequencies, rocofs, analogs = (ranges.each() for ranges in self._ranges)
@@ -132,7 +132,7 @@ class Watch:
         for at, pmu in enumerate(self.config.pmus):
             own, own_analogs, own_words = (slice(each[at], each[at + 1]) for each in edges)
             *phasors, frequency = self._sample
-            sample = Sample._make(
+            sample = Excerpt._make(
                 each.astype(float) for each in (*(each[:, own] for each in phasors), frequency[:, at])
             )
             ranges = magnitudes[own], frequencies[at], rocofs[at], analogs[own_analogs]

@@ -30,7 +30,7 @@ _PHASES |= {each: each.value for each in (Component.A, Component.B, Component.C)
 _AT_NOMINAL = (Component.POSITIVE, Component.A, Component.B, Component.C, Component.LINE_TO_LINE)
 
 
-class Sample(NamedTuple):
+class SampledStream(NamedTuple):
     """Some frames of one stream, and the address or file that they came from."""
 
     origin: str
@@ -49,7 +49,7 @@ class Draft:
         self.values[key], self.notes[key] = value, f"guess: {reason}"
 
 
-def drafts_of(samples: Sequence[Sample]) -> list[Draft]:
+def drafts_of(samples: Sequence[SampledStream]) -> list[Draft]:
     """An entry for each PMU. One whose id is taken gets a free one, with the remap that it needs."""
     pmus = [pmu for sample in samples for pmu in sample.batch.config.pmus]
     used, stations = {pmu.idcode for pmu in pmus}, Counter(pmu.station for pmu in pmus)

@@ -24,7 +24,7 @@ class Notice(NamedTuple):
     """How many events this receiver has missed since its last notice."""
 
 
-class Outbox:
+class NoticeQueue:
     """Makes notices of up to ``size`` events, ``interval`` apart. A first event waits ``delay`` for others.
 
     A notice's events stay here until its outcome is known.

@@ -10,7 +10,7 @@ from pdc.events.event import Event
 from pdc.events.log import EventLog
 from pdc.notices import services
 from pdc.notices.bookmark import Bookmark, read_bookmark, write_bookmark
-from pdc.notices.outbox import Notice, Outbox
+from pdc.notices.outbox import Notice, NoticeQueue
 from pdc.notices.receiver import WEBHOOK_SCHEMES, Receiver, Undelivered
 from pdc.workers.host import Host
 from protocol.log import log
@@ -48,7 +48,7 @@ class Courier:
         self._receiver = receiver
         self._host = host
         self._send = send
-        self._outbox = Outbox(receiver.delay, receiver.interval, size)
+        self._outbox = NoticeQueue(receiver.delay, receiver.interval, size)
         self._saved = read_bookmark(receiver.bookmark) if receiver.bookmark else None
         self._log = host.events
         self._joined: int | None = None  # as in a bookmark, once the concentrator's log has come

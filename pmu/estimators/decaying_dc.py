@@ -19,7 +19,7 @@ _PROBE_FREQUENCY = 53 / 60  # of nominal
 _WINDOW = 36 / 64  # cycles
 
 
-class Table:
+class DecayLookup:
     """The probe's ratio of imaginary to real part depends on the time constant alone, so it can be looked up."""
 
     def __init__(self, setup: Setup, taps: Phasors, probe: Phasors) -> None:
@@ -61,7 +61,7 @@ def vianello(setup: Setup) -> Estimator:
     half, extra = setup.cycle // 2, _extra(setup, _WINDOW)
     speed = 2 * np.pi * _PROBE_FREQUENCY / setup.cycle
     probe = _paired_with_half_cycle(cis(-speed * np.arange(extra)) / (extra * (1 + cis(half * speed))), half)
-    return WithFrequency(setup, Table(setup, dft_taps(setup.cycle, half), probe))
+    return WithFrequency(setup, DecayLookup(setup, dft_taps(setup.cycle, half), probe))
 
 
 def closed_form(setup: Setup, cycles: float = _WINDOW) -> Estimator:
@@ -79,13 +79,13 @@ def full_cycle(setup: Setup) -> Estimator:
 def half_cycle(setup: Setup) -> Estimator:
     """After Sidhu, Zhang and Balamourougan (2005): least-squares filters, probing at an absent 13th harmonic."""
     taps = les_taps(setup.cycle, setup.cycle // 2, [*range(1, 8), 13], offset=False)
-    return WithFrequency(setup, Table(setup, taps[0], taps[-1]))
+    return WithFrequency(setup, DecayLookup(setup, taps[0], taps[-1]))
 
 
 def modified_half_cycle(setup: Setup) -> Estimator:
     """After Balamourougan and Sidhu (2006): half-cycle DFTs, probing at an absent 11th harmonic."""
     taps, probe = (dft_taps(setup.cycle, setup.cycle // 2, harmonic) for harmonic in (1, 11))
-    return WithFrequency(setup, Table(setup, taps, probe))
+    return WithFrequency(setup, DecayLookup(setup, taps, probe))
 
 
 def _extra(setup: Setup, cycles: float) -> int:

@@ -46,7 +46,7 @@ def m_class(setup: Setup) -> Estimator:
 class FirEstimator(Estimator):
     precision = np.float32
 
-    def __init__(self, setup: Setup, service_class: str, window: designs.Window) -> None:
+    def __init__(self, setup: Setup, service_class: str, window: designs.FilterWindow) -> None:
         nominal = setup.nominal
         time, rows = window.sampled(nominal, setup.sample_rate)
         super().__init__(setup, len(time), len(time) // 2, -(-len(time) // _LANES) * _LANES)

@@ -16,7 +16,7 @@ from protocol.kernels import Doubles
 WINDOWS_VERSION = 1
 
 
-class Window(Protocol):
+class FilterWindow(Protocol):
     def sampled(self, nominal: int, sample_rate: int) -> tuple[Doubles, Doubles]:
         """The times of the taps, and a row of taps each for the phasor and its first and second derivatives."""
 
@@ -75,13 +75,13 @@ class Brief:
         return (np.arange(rows.shape[1]) - rows.shape[1] // 2) / sample_rate, rows
 
 
-def p_class(nominal: int, rate: int) -> Window:
+def p_class(nominal: int, rate: int) -> FilterWindow:
     """The usual window, unless half of it would take two reporting periods."""
     usual = _cosines(stored("windows.json", WINDOWS_VERSION)["P"])
     return usual if usual.cycles / (2 * nominal) < 2 / rate else Brief()
 
 
-def m_class(nominal: int, rate: int) -> Window:
+def m_class(nominal: int, rate: int) -> FilterWindow:
     """Its stop band starts at half the reporting rate, so a slower rate needs a longer window.
 
     A rate with no design of its own gets the next narrower one. The standard asks no filtering below 10 reports/s.

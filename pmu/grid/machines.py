@@ -20,7 +20,7 @@ from protocol.network.plants import Hydro, Machine, Plant, Regulator, Steam
 _WORD = np.dtype(np.float64).itemsize
 
 
-class Part(NamedTuple):
+class StartedModel(NamedTuple):
     """One model of one plant."""
 
     name: str
@@ -48,7 +48,7 @@ class Unit:
             *(name for part in self.parts for name in MODELS[part.name].STATES.values()),
         ]
 
-    def _start(self, data: BaseModel) -> Part:
+    def _start(self, data: BaseModel) -> StartedModel:
         name = name_of(data)
         model, x = MODELS[name], SimpleNamespace()
         p = SimpleNamespace(**{key: value for key, value in data if key != "buses"})
@@ -71,7 +71,7 @@ class Unit:
                 self.widened.append(f"{self.label} {name} {limit.upper()} {parameters[limit]:g} to {value:.4g}")
             if excess > 0:
                 parameters[limit] = value
-        return Part(name, parameters, [getattr(x, state) for state in model.STATES])
+        return StartedModel(name, parameters, [getattr(x, state) for state in model.STATES])
 
 
 def states_of(units: Sequence[Unit]) -> Doubles:

@@ -21,7 +21,7 @@ AHEAD = 0.1
 """Seconds that are simulated at a time, and so how far the grid may be ahead of the clock."""
 
 
-class Piece(NamedTuple):
+class KeptSteps(NamedTuple):
     time: Doubles
     phasors: NDArray[np.complex64]
 
@@ -36,7 +36,7 @@ class Timeline:
         self._on_failure = on_failure or self._log_failure
         self._simulation = simulation
         rest = simulation.at_rest().phasors.astype(np.complex64)
-        self._pieces = deque([Piece(np.array([-1.0, 0.0]), np.concatenate([rest, rest]))])
+        self._pieces = deque([KeptSteps(np.array([-1.0, 0.0]), np.concatenate([rest, rest]))])
 
     def follow(self, second: int) -> None:
         """Keep up with the clock, whether or not any PMU is being read."""
@@ -46,7 +46,7 @@ class Timeline:
             log.warning("%s: the clock stepped by %+d s, and the grid goes on from where it was", self, behind)
         self._reach(second - self.epoch)
 
-    def pieces(self, second: int, first: float, last: float) -> list[Piece]:
+    def pieces(self, second: int, first: float, last: float) -> list[KeptSteps]:
         """Those that hold the times from ``second + first`` to ``second + last``, newest first."""
         if second - self.epoch - self._simulation.time > MAX_LEAP:
             self.follow(second)
@@ -84,7 +84,7 @@ class Timeline:
 
     def _keep(self, stretch: Stretch) -> None:
         if len(stretch.time) > 1:
-            self._pieces.append(Piece(stretch.time, stretch.phasors.astype(np.complex64)))
+            self._pieces.append(KeptSteps(stretch.time, stretch.phasors.astype(np.complex64)))
         while self._pieces[0].time[-1] < stretch.time[-1] - KEPT:
             self._pieces.popleft()
         if stretch.failure:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmu.offline.job import Job
+from pmu.offline.job import EstimationJob
 from pmu.waveforms import MAX_SAMPLE_RATE
 from pmu.waveforms.base import Block, Recording
 from pmu.waveforms.channels import distinct, recognise
@@ -93,7 +93,7 @@ def estimate(
         raise InputError(f"there are {plural(len(names), 'name')} for {plural(len(array), 'channel')}")
     recording = _Array(array, sample_rate, _nanoseconds(start), names)
     selection = Selection(recording, ["*"], nominal and int(nominal))
-    job = Job(selection, estimator, None if rate is None else int(rate))
+    job = EstimationJob(selection, estimator, None if rate is None else int(rate))
     batches = list(job.batches())
     recording.tell()
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from pmu.offline.job import Job
+from pmu.offline.job import EstimationJob
 from pmu.offline.plot import write_plot
 from pmu.offline.printing import list_channels, write_reports
 from pmu.waveforms.base import Recording
@@ -39,7 +39,7 @@ def estimate_file(
     plot = output if output and is_page(style, output) else None
     style = style if plot else choose(FrameStyle, style, output)
     with runner.compiling(), progress(recording.path.name, shown=bool(output) or not sys.stdout.isatty()) as report:
-        job = Job(Selection(recording, channels, nominal), estimator, rate)
+        job = EstimationJob(Selection(recording, channels, nominal), estimator, rate)
 
         def batches() -> Iterator[Batch]:
             count = invalid = 0

@@ -24,7 +24,7 @@ _BATCH_VALUES = 2**16
 _GENERAL = ("P", "dft-two", "dft", "dft-half")
 
 
-class Job:
+class EstimationJob:
     """``rate`` and ``config`` are final once the first batch has come."""
 
     def __init__(self, selection: Selection, estimator: str | None, rate: int | None) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pmu.offline.job import Job
+from pmu.offline.job import EstimationJob
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND
 from protocol.c37118.status import DATA_ERROR
@@ -48,7 +48,7 @@ class Envelope:
         return np.fmin.reduce(self._kept[0, :, column]), np.fmax.reduce(self._kept[1, :, column])
 
 
-def write_plot(job: Job, batches: Iterator[Batch], path: Path) -> None:
+def write_plot(job: EstimationJob, batches: Iterator[Batch], path: Path) -> None:
     selection, recording = job.selection, job.selection.recording
     channels, reference = selection.channels[:MAX_TRACES], selection.reference[0]
     count = len(channels)

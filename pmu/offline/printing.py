@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from rich.cells import cell_len
 
-from pmu.offline.job import Job
+from pmu.offline.job import EstimationJob
 from pmu.waveforms.base import Recording
 from pmu.waveforms.channels import three_phase_sets
 from protocol.c37118.config import StreamConfig
@@ -23,7 +23,9 @@ TABLE_PHASORS = 8
 """Those that a table shows when the user has not chosen."""
 
 
-def write_reports(job: Job, batches: Iterator[Batch], style: FrameStyle, output: Path | None, chosen: bool) -> None:
+def write_reports(
+    job: EstimationJob, batches: Iterator[Batch], style: FrameStyle, output: Path | None, chosen: bool
+) -> None:
     first = next(batches)  # A file that gives no report must not cost the user an earlier result.
     text: Callable[[Batch], bytes]
     if style is FrameStyle.JSONL:
@@ -41,7 +43,7 @@ def write_reports(job: Job, batches: Iterator[Batch], style: FrameStyle, output:
             file.write(text(batch))
 
 
-def _shown(job: Job, chosen: bool) -> list[int]:
+def _shown(job: EstimationJob, chosen: bool) -> list[int]:
     count, reference = len(job.config.pmus[0].phasors), job.selection.reference
     if chosen or count <= TABLE_PHASORS:
         return list(range(count))

@@ -24,7 +24,7 @@ _MIN_MODEL_CYCLES = 6
 _UNKNOWN = (Label.NONSTATIONARY, Label.UNDETERMINED)
 
 
-class Window(NamedTuple):
+class MeasuredWindow(NamedTuple):
     """About 200 ms. Levels are per unit."""
 
     start: float
@@ -44,7 +44,7 @@ class Findings(NamedTuple):
     readings: Table
     alarms: Flags
     """Shaped (channels, cycles)."""
-    windows: list[Window]
+    windows: list[MeasuredWindow]
     events: list[Event]
 
 
@@ -156,7 +156,9 @@ class Monitor:
             verdicts[channel] = verdict
 
         unbalance = spectrum.unbalance(self.skews) if len(live) == 3 and live.any() else (math.nan, math.nan)
-        found.windows.append(Window(start, end, spectrum, thd, verdicts, unbalance, bool(readings["state"].any())))
+        found.windows.append(
+            MeasuredWindow(start, end, spectrum, thd, verdicts, unbalance, bool(readings["state"].any()))
+        )
         steady = bool(verdicts) and all(verdict.label not in _UNKNOWN for verdict in verdicts.values())
         sightings = [s for channel, verdict in verdicts.items() for s in self._sightings(channel, verdict)]
         swing = self._swing(list(verdicts.values()), readings["rms"]) if sightings and steady else None

@@ -22,7 +22,7 @@ _CENSUS_SECONDS = 600
 _CENSUS_VALUES = 2**22
 
 
-class Piece(NamedTuple):
+class EvenStretch(NamedTuple):
     start: float
     """Seconds from the recording's first sample."""
     samples: Doubles
@@ -61,16 +61,16 @@ class Playback:
             self.rate = round(fastest) if fastest <= _FASTEST else _REDUCED_CYCLE * selection.nominal
         self.skews = np.array([channel.skew * self._as_recorded for channel in selection.channels])
 
-    def pieces(self, rate: int | None = None) -> Iterator[Piece]:
+    def pieces(self, rate: int | None = None) -> Iterator[EvenStretch]:
         """At ``self.rate``, unless another is given."""
         if self._as_recorded and not rate:
             for block in self._selection.blocks():
-                yield Piece(self._seconds(block, 0), block.samples, block.follows)
+                yield EvenStretch(self._seconds(block, 0), block.samples, block.follows)
                 self._progress()
             return
         rate, end = rate or int(self.rate), None
         for even in self._selection.on_grid(rate):
-            yield Piece((even.first * SECOND // rate - self.origin) / SECOND, even.samples, even.first == end)
+            yield EvenStretch((even.first * SECOND // rate - self.origin) / SECOND, even.samples, even.first == end)
             end = even.first + even.samples.shape[1]
             self._progress()
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from pmu.quality.analyst import Analyst, Outcome
 from pmu.quality.saving import open_folders
-from pmu.quality.service import Job, Line, Result, Samples, warm_up
+from pmu.quality.service import AnalystSetup, Line, Result, Samples, warm_up
 from pmu.quality.watch import CHANNELS, Member
 from protocol.command.channel import messages_from, packed
 from protocol.command.child import sockets_from_parent
@@ -30,7 +30,7 @@ def tell(level: int, member: Member, topic: str, text: str) -> None:
     send(Line(level, f"PMU {member.id}", topic, text))
 
 
-def work(job: Job, messages: Iterator[Samples]) -> None:
+def work(job: AnalystSetup, messages: Iterator[Samples]) -> None:
     analysts = list(map(Analyst, job.plans))
     folders = open_folders([member for plan in job.plans for member in plan.members] if job.keeps_records else [])
 

@@ -27,7 +27,7 @@ _GRACE = 10.0  # seconds to save what is open, at the end
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-class Job(NamedTuple):
+class AnalystSetup(NamedTuple):
     plans: list[Plan]
     keeps_records: bool
 
@@ -82,7 +82,7 @@ class _Link:
 
     def __init__(self, watches: Sequence[Watch], keeps_records: bool) -> None:
         self._watches = watches
-        job = Job([watch.plan for watch in watches], keeps_records)
+        job = AnalystSetup([watch.plan for watch in watches], keeps_records)
         self.process: Supervised = Supervised(
             "the power-quality process",
             "pmu.quality.process",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmu.quality.harmonics import MIN_CYCLES_FOR_FREQUENCY, Spectrum
-from pmu.quality.monitor import Findings, Window
+from pmu.quality.monitor import Findings, MeasuredWindow
 from pmu.quality.tones import Tone
 from protocol.kernels import Doubles
 
@@ -43,7 +43,7 @@ class _Windows:
         self.powers: Any = 0.0
         self.cycles = 0
 
-    def add(self, windows: list[Window]) -> None:
+    def add(self, windows: list[MeasuredWindow]) -> None:
         windows = [window for window in windows if np.isfinite(window.thd).any()]
         self.cycles = self.cycles or max((window.spectrum.cycles for window in windows), default=0)
         self.thd.add(np.array([window.thd for window in windows]))

@@ -38,7 +38,7 @@ class OpenPmu(Measured):
 
     def read(self, nominal: int, stop: Event) -> Generator[Delivery, None, None]:
         sender = reading.OneSender(self.url, self.tell)
-        joiner = Joiner(round(self.utc_offset * SECOND), self.clock_error or math.inf)
+        joiner = DatagramStream(round(self.utc_offset * SECOND), self.clock_error or math.inf)
         with reading.listening(self.url) as sock:
             for batch in reading.datagrams(sock, stop):
                 for data, peer, _ in batch:
@@ -52,7 +52,7 @@ class OpenPmu(Measured):
                             yield from joiner.feed(datagram)
 
 
-class Joiner:
+class DatagramStream:
     """Makes one stream of the datagrams. Nothing in them says whether their clock is locked. No I/O."""
 
     def __init__(self, utc_offset: int, time_error: float) -> None:

@@ -31,7 +31,7 @@ def is_fragment(frame: bytes | bytearray) -> bool:
     return frame[1] >> 4 == FrameType.CFG3 and frame[BODY_OFFSET:_SLICE_OFFSET] != b"\0\0"
 
 
-class Joiner:
+class FragmentCollector:
     """Collects the fragments of one configuration at a time."""
 
     def __init__(self) -> None:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.config_frames import frame_config, unpack_config
 from protocol.c37118.faults import Fault, Faults
-from protocol.c37118.fragments import Joiner
+from protocol.c37118.fragments import FragmentCollector
 from protocol.c37118.frames import FrameType, unpack, unpack_text
 from protocol.c37118.splitter import Splitter
 from protocol.c37118.status import CONFIG_CHANGE
@@ -86,7 +86,7 @@ class Receiver:
         self._ids = ids
         self._hold = hold
         self._borrow = borrow
-        self._joiner = Joiner()
+        self._joiner = FragmentCollector()
         self._streams: dict[int, _Stream] = {}
         self._held_bytes = 0
 
@@ -225,7 +225,7 @@ def renamed(frames: list[bytes], idcode: int) -> list[bytes]:
     """The frames of one whole configuration, under another IDCODE."""
     kind, _, _, stamp, body = unpack(frames[0])
     if kind is FrameType.CFG3:
-        body, _ = next(filter(None, map(Joiner().add, frames)))
+        body, _ = next(filter(None, map(FragmentCollector().add, frames)))
     return frame_config(kind, idcode, stamp, body)
 
 

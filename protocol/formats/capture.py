@@ -15,7 +15,7 @@ from protocol.c37118.frames import FrameType
 from protocol.c37118.receiver import ConfigFrame, DataFrame, Event, Receiver
 from protocol.errors import InputError, describe
 from protocol.formats.expansion import GZIP_MAGIC, Unzipped
-from protocol.formats.flows import MAX_FLOWS, RAW, Flow, Piece, Reassembler
+from protocol.formats.flows import MAX_FLOWS, RAW, Flow, FlowBytes, Reassembler
 from protocol.formats.lending import Lending, Sender
 from protocol.formats.openpdc import protocols
 from protocol.formats.packets import DamagedFile, Framing, Lookahead, is_packet_file, read_packets
@@ -143,7 +143,7 @@ class Capture:
         data += file.read1(_CHUNK)  # type: ignore[attr-defined]
         while data:
             if not (self._routes and self._routes.take_raw(data)):
-                yield from self._feed(Piece(RAW, data))
+                yield from self._feed(FlowBytes(RAW, data))
             yield None
             data = file.read1(_CHUNK)  # type: ignore[attr-defined]
 
@@ -179,7 +179,7 @@ class Capture:
         if file.at == len(file.array):
             yield None
 
-    def _feed(self, piece: Piece) -> _Events:
+    def _feed(self, piece: FlowBytes) -> _Events:
         flow = piece.flow
         self._place += 1
         if self._routes:
@@ -220,7 +220,7 @@ class Capture:
         return given.config if (given := self._given.get(idcode)) else None
 
     def _finish(self, flow: Flow) -> _Events:
-        yield from self._feed(Piece(flow, b"", broken=True))
+        yield from self._feed(FlowBytes(flow, b"", broken=True))
         receiver, faults, sender = self._followers.pop(flow)
         if self._routes:
             self._routes.forget(flow)

@@ -38,7 +38,7 @@ RAW = Flow("", b"", 0, b"", 0)
 """It stands for a file of bare frames."""
 
 
-class Piece(NamedTuple):
+class FlowBytes(NamedTuple):
     flow: Flow
     data: bytes
     broken: bool = False
@@ -74,7 +74,7 @@ class Reassembler:
         self._waiting_size = 0
         self._fragments: dict[tuple[bytes, bytes, int], dict[int, tuple[bytes, bool]]] = {}
 
-    def add(self, link_type: int, packet: bytes) -> Iterator[Piece]:
+    def add(self, link_type: int, packet: bytes) -> Iterator[FlowBytes]:
         try:
             ip = self._ip_layer(link_type, packet)
             segment = self._transport_layer(ip) if ip else None
@@ -90,11 +90,11 @@ class Reassembler:
         ):
             return  # dpkt has no single error for a malformed packet.
         if isinstance(segment, dpkt.udp.UDP):
-            yield Piece(Flow("UDP", ip.src, segment.sport, ip.dst, segment.dport), bytes(segment.data))
+            yield FlowBytes(Flow("UDP", ip.src, segment.sport, ip.dst, segment.dport), bytes(segment.data))
         elif isinstance(segment, dpkt.tcp.TCP):
             yield from self._tcp(Flow("TCP", ip.src, segment.sport, ip.dst, segment.dport), segment)
 
-    def finish(self) -> Iterator[Piece]:
+    def finish(self) -> Iterator[FlowBytes]:
         for flow in list(self.streams):
             yield from self._close(flow)
 
@@ -134,7 +134,7 @@ class Reassembler:
             del self._fragments[key]
         return None
 
-    def _tcp(self, flow: Flow, segment: Any) -> Iterator[Piece]:
+    def _tcp(self, flow: Flow, segment: Any) -> Iterator[FlowBytes]:
         self.on_segment(flow)
         opening = bool(segment.flags & dpkt.tcp.TH_SYN)
         sequence = (segment.seq + opening) % _SEQUENCES
@@ -147,15 +147,15 @@ class Reassembler:
         if opening or segment.data:
             yield from self._payload(flow, sequence, bytes(segment.data), opening)
         if segment.flags & (dpkt.tcp.TH_FIN | dpkt.tcp.TH_RST):
-            yield from (Piece(each, b"", ends=True) for each in (flow, reverse) if each in self.streams)
+            yield from (FlowBytes(each, b"", ends=True) for each in (flow, reverse) if each in self.streams)
 
-    def _payload(self, flow: Flow, sequence: int, data: bytes, opening: bool) -> Iterator[Piece]:
+    def _payload(self, flow: Flow, sequence: int, data: bytes, opening: bool) -> Iterator[FlowBytes]:
         if flow not in self.streams:
             if len(self.streams) >= MAX_FLOWS:
                 yield from self._close(next(iter(self.streams)))
             self.streams[flow] = TcpStream(sequence)
             if opening:
-                yield Piece(flow, b"", opens=True)
+                yield FlowBytes(flow, b"", opens=True)
         stream = self.streams[flow]
         heapq.heappush(stream.waiting, (stream.unwrap(sequence), data))
         stream.waiting_size += len(data)
@@ -163,7 +163,7 @@ class Reassembler:
         self.waiting[flow.source_port ^ flow.destination_port] += 1
         yield from self._drain(flow, stream, lost_until=stream.position)
 
-    def _drain(self, flow: Flow, stream: TcpStream, lost_until: float) -> Iterator[Piece]:
+    def _drain(self, flow: Flow, stream: TcpStream, lost_until: float) -> Iterator[FlowBytes]:
         while stream.waiting:
             start, data = stream.waiting[0]
             if start > stream.position:
@@ -172,15 +172,15 @@ class Reassembler:
                     return
                 self.gaps += 1
                 stream.position = start
-                yield Piece(flow, b"", broken=True)
+                yield FlowBytes(flow, b"", broken=True)
             heapq.heappop(stream.waiting)
             stream.waiting_size -= len(data)
             self._waiting_size -= len(data)
             self.waiting[flow.source_port ^ flow.destination_port] -= 1
             if fresh := data[stream.position - start :]:
                 stream.position += len(fresh)
-                yield Piece(flow, fresh)
+                yield FlowBytes(flow, fresh)
 
-    def _close(self, flow: Flow) -> Iterator[Piece]:
+    def _close(self, flow: Flow) -> Iterator[FlowBytes]:
         yield from self._drain(flow, self.streams.pop(flow), lost_until=float("inf"))
-        yield Piece(flow, b"", broken=True)
+        yield FlowBytes(flow, b"", broken=True)

@@ -23,7 +23,7 @@ from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, frames_and_seconds, on_grid
 from protocol.errors import InputError, PhasornetError, describe
 from protocol.formats.gathering import Gatherer
-from protocol.formats.merging import Part, merged
+from protocol.formats.merging import ChosenPiece, merged
 from protocol.formats.pieces import Piece, Table, series_of
 from protocol.kernels import Integers
 
@@ -88,7 +88,9 @@ class Joining:
                 load = partial(self._load, each, reshaped, len(streams) > 1)
                 ends = np.array([each.first, each.last])
                 first, last = (_rounded(ends, each.config.rate) if len(streams) > 1 else ends).tolist()
-                parts.append(Part(Piece(f"{lane:09}", each.config, first, last, each.frames, load), config, rows, load))
+                parts.append(
+                    ChosenPiece(Piece(f"{lane:09}", each.config, first, last, each.frames, load), config, rows, load)
+                )
         whole, filled = joined_config(unions), _reshaper(joined_config(apart))
         for batch in merged(parts, -(2**62), 2**63 - 1):
             yield filled(batch)._replace(config=whole)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from protocol.c37118.config import StreamConfig
-from protocol.formats.flows import Flow, Piece
+from protocol.formats.flows import Flow, FlowBytes
 
 RECENT = 32
 """Frames by which a copy may lead or lag."""
@@ -47,7 +47,7 @@ class Sender:
             self.catch_up()
         return self
 
-    def hear(self, piece: Piece, place: int) -> None:
+    def hear(self, piece: FlowBytes, place: int) -> None:
         self.heard = place if piece.data else self.heard
         self.opened |= piece.opens
         self.ended = piece.ends or (self.ended and not piece.opens)

@@ -19,7 +19,7 @@ _ROUNDING = 2000  # nanoseconds
 
 
 @dataclass(eq=False)
-class Part:
+class ChosenPiece:
     """What is chosen of a piece."""
 
     piece: Piece
@@ -30,7 +30,7 @@ class Part:
 
 @dataclass(eq=False)
 class _Placed:
-    part: Part
+    part: ChosenPiece
     until: int
     take: int = 0
     """An instant that was recorded twice, as in a leap second or a replay that loops, has a take for each time."""
@@ -49,7 +49,7 @@ class _Placed:
         return batch if len(batch.time) == len(time) else spread_over(batch, time, np.searchsorted(time, batch.time))
 
 
-def merged(parts: list[Part], start: int, end: int) -> Iterator[Batch]:
+def merged(parts: list[ChosenPiece], start: int, end: int) -> Iterator[Batch]:
     """``parts`` are in the order in which they were written."""
     for config, group, time in _stretches(parts, start, end):
         size = min(max(_BATCH_BYTES // config.data_size, 1), _BATCH_FRAMES)
@@ -57,14 +57,18 @@ def merged(parts: list[Part], start: int, end: int) -> Iterator[Batch]:
             yield side_by_side(config, [each.at(time[at : at + size]) for each in group])
 
 
-def stretches(parts: list[Part], start: int, end: int) -> Iterator[tuple[StreamConfig, list[Part], Integers]]:
+def stretches(
+    parts: list[ChosenPiece], start: int, end: int
+) -> Iterator[tuple[StreamConfig, list[ChosenPiece], Integers]]:
     """What ``merged`` would join: the parts that lie side by side, with their joined configuration and their times."""
     for config, group, time in _stretches(parts, start, end):
         if len(time):
             yield config, [each.part for each in group], time
 
 
-def _stretches(parts: list[Part], start: int, end: int) -> Iterator[tuple[StreamConfig, list[_Placed], Integers]]:
+def _stretches(
+    parts: list[ChosenPiece], start: int, end: int
+) -> Iterator[tuple[StreamConfig, list[_Placed], Integers]]:
     waiting = _placed(parts)
     edges = sorted({edge for each in waiting for edge in (each.part.piece.first - 500, each.until)})
     active: list[_Placed] = []
@@ -87,7 +91,7 @@ def _stretches(parts: list[Part], start: int, end: int) -> Iterator[tuple[Stream
             yield config, group, times[0].copy() if are_alike else np.unique(np.concatenate(times))
 
 
-def _placed(parts: list[Part]) -> list[_Placed]:
+def _placed(parts: list[ChosenPiece]) -> list[_Placed]:
     """The last to begin comes first."""
     placed = [_Placed(part, 0) for part in sorted(parts, key=lambda part: part.piece.first)]
     takes: dict[object, list[_Placed]] = {}

@@ -35,7 +35,7 @@ class Stream:
         return Decoder(self.config)
 
 
-class Part(NamedTuple):
+class FlowShare(NamedTuple):
     """One flow's share of a stream."""
 
     flow: Flow | None
@@ -62,7 +62,7 @@ class Collector:
         self.rows = np.empty(len(self.frames) // ENVELOPE_SIZE, _ROW)
         """``previous`` is the row of the frame that a kernel took before it from the same flow."""
         self.fill = np.array([(0, 0, limit)], _FILL)
-        self.parts: list[Part] = []
+        self.parts: list[FlowShare] = []
         self._numbers: dict[tuple[Flow | None, int], int] = {}
         self._streams: dict[StreamConfig, Stream] = {}
         self._bytes = self.frames.data
@@ -79,7 +79,7 @@ class Collector:
         """Hashing a large configuration is slow, so each object is looked up once."""
         number = self._numbers.setdefault((flow, id(config)), len(self.parts))
         if number == len(self.parts):
-            self.parts.append(Part(flow, self._streams.setdefault(config, Stream(config)), config))
+            self.parts.append(FlowShare(flow, self._streams.setdefault(config, Stream(config)), config))
         return number
 
     def add(self, flow: Flow | None, frame: DataFrame) -> None:
@@ -105,12 +105,12 @@ class Collector:
         windows = np.ndarray(len(self.frames) - size + 1, f"V{size}", self.frames.data, strides=(1,))
         return np.asarray(windows[self.rows["at"][rows]].view(np.uint8).reshape(-1, size))
 
-    def by_part(self) -> list[tuple[Part, Integers]]:
+    def by_part(self) -> list[tuple[FlowShare, Integers]]:
         """The rows of each part, in the order of their first frames."""
         found = places_of(self.rows["part"][: len(self)])
         return [(self.parts[number], rows) for number, rows in sorted(found.items(), key=lambda each: each[1][0])]
 
-    def take(self, parts: list[tuple[Part, Integers]]) -> Stretch:
+    def take(self, parts: list[tuple[FlowShare, Integers]]) -> Stretch:
         """Empty it. ``parts`` are as ``by_part`` gave them."""
         shares: dict[Stream, list[Integers]] = {}
         for part, rows in parts:

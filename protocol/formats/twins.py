@@ -8,7 +8,7 @@ import numpy as np
 from protocol.batches.order import in_order
 from protocol.c37118.config import StreamConfig
 from protocol.formats.flows import Flow
-from protocol.formats.stretches import Collector, Part
+from protocol.formats.stretches import Collector, FlowShare
 from protocol.kernels import Integers
 from protocol.log import log
 
@@ -44,9 +44,9 @@ class Twins:
                     break
         latest.append((flow, stamp, content))
 
-    def watch_all(self, collector: Collector, parts: list[tuple[Part, Integers]]) -> None:
+    def watch_all(self, collector: Collector, parts: list[tuple[FlowShare, Integers]]) -> None:
         """As ``watch`` on each frame of a stretch, but for those that can make no difference."""
-        named: dict[_Name, list[tuple[Part, Integers]]] = {}
+        named: dict[_Name, list[tuple[FlowShare, Integers]]] = {}
         for part, rows in parts:
             if part.flow and part.config.pmus and not self._has_warned:
                 named.setdefault(_name(part.config), []).append((part, rows))

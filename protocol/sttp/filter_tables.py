@@ -90,7 +90,7 @@ class Column:
             raise BadFilter(f"{self._name} holds numbers, and {literal!r:.60} is not one") from None
 
 
-class Table:
+class MetadataTable:
     """Rows of metadata, kept as a list of cells for each column."""
 
     def __init__(self, name: str, cells: Mapping[str, Sequence[Cell]]) -> None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.kernels import Flags, Integers
-from protocol.sttp.filter_tables import TRUTHS, BadFilter, Budget, Column, Key, Table
+from protocol.sttp.filter_tables import TRUTHS, BadFilter, Budget, Column, Key, MetadataTable
 from protocol.text import listed
 
 MAX_DEPTH = 50
@@ -47,7 +47,7 @@ class Choice(NamedTuple):
     """The GUIDs, keys and point tags that no row has."""
 
 
-def choose_signals(expression: str, table: Table, names: Mapping[str, int]) -> Choice:
+def choose_signals(expression: str, table: MetadataTable, names: Mapping[str, int]) -> Choice:
     """``names`` gives the row of each GUID, key and point tag, case-folded."""
     chosen, unknown = np.zeros(table.rows, bool), []
     for item in _items(expression, [table]):
@@ -62,7 +62,7 @@ def choose_signals(expression: str, table: Table, names: Mapping[str, int]) -> C
     return Choice(np.flatnonzero(chosen), unknown)
 
 
-def choose_rows(expression: str, tables: Sequence[Table]) -> dict[str, Integers]:
+def choose_rows(expression: str, tables: Sequence[MetadataTable]) -> dict[str, Integers]:
     """The rows that are left of each table that a statement names. Several statements on one table all apply."""
     chosen: dict[str, Integers] = {}
     for item in _items(expression, tables):
@@ -73,7 +73,7 @@ def choose_rows(expression: str, tables: Sequence[Table]) -> dict[str, Integers]
     return chosen
 
 
-def _items(expression: str, tables: Sequence[Table]) -> Iterator[str | tuple[str, Integers]]:
+def _items(expression: str, tables: Sequence[MetadataTable]) -> Iterator[str | tuple[str, Integers]]:
     """Each name as it is, and each statement as its table's name and the rows that it chooses."""
     at, budget = 0, Budget(sum(table.rows for table in tables))
     while (gap := _GAP.match(expression, at)) and (at := gap.end()) < len(expression):
@@ -109,7 +109,7 @@ class _Statement:
         self._kind = self._token = ""
         self._advance()
 
-    def read(self, tables: Sequence[Table]) -> tuple[str, Integers]:
+    def read(self, tables: Sequence[MetadataTable]) -> tuple[str, Integers]:
         top = self._count() if self._take("TOP") else None
         name = self._name("a table")
         if not (found := [table for table in tables if table.name.casefold() == name.casefold()]):

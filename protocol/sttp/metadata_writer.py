@@ -5,7 +5,7 @@ from datetime import datetime
 from functools import cached_property
 from xml.sax.saxutils import escape
 
-from protocol.sttp.filter_tables import Cell, Table
+from protocol.sttp.filter_tables import Cell, MetadataTable
 from protocol.sttp.filters import choose_rows
 from protocol.text import printable
 
@@ -34,10 +34,10 @@ class MetadataWriter:
     An importer takes a changed row only if its UpdatedOn has advanced, so every row is given ``updated``.
     """
 
-    def __init__(self, tables: Sequence[Table], updated: datetime) -> None:
+    def __init__(self, tables: Sequence[MetadataTable], updated: datetime) -> None:
         stamp = updated.isoformat(timespec="milliseconds")
-        self._tables = [Table(each.name, {**each.cells, "UpdatedOn": [stamp] * each.rows}) for each in tables]
-        self._tables.append(Table("SchemaVersion", {"VersionNumber": [9]}))
+        self._tables = [MetadataTable(each.name, {**each.cells, "UpdatedOn": [stamp] * each.rows}) for each in tables]
+        self._tables.append(MetadataTable("SchemaVersion", {"VersionNumber": [9]}))
 
     def write(self, filters: str = "") -> bytes:
         """Raises ``BadFilter``. A table is declared even if it has no row, for some subscribers need them all."""
@@ -52,7 +52,7 @@ class MetadataWriter:
         return {table.name: _rows_of(table) for table in self._tables}
 
 
-def _declaration(table: Table) -> str:
+def _declaration(table: MetadataTable) -> str:
     lines = [f'<xs:element name="{table.name}"><xs:complexType><xs:sequence>']
     for name in table.cells:
         kind = _TYPES.get(f"{table.name}.{name}") or _TYPES.get(name, 'type="xs:string"')
@@ -60,7 +60,7 @@ def _declaration(table: Table) -> str:
     return "\n".join([*lines, "</xs:sequence></xs:complexType></xs:element>\n"])
 
 
-def _rows_of(table: Table) -> list[bytes]:
+def _rows_of(table: MetadataTable) -> list[bytes]:
     columns = []
     for name, cells in table.cells.items():
         elements = {cell: "" if cell is None else f"<{name}>{_text(cell)}</{name}>" for cell in set(cells)}

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from pmu.live.reporter import MeterReporter
-from pmu.offline.job import Job
+from pmu.offline.job import EstimationJob
 from pmu.settings import Pmu
-from pmu.sources.openpmu import Joiner
+from pmu.sources.openpmu import DatagramStream
 from pmu.sources.raw import Framer
 from pmu.waveforms import Block, open_recording
 from pmu.waveforms.merging import MergingUnit
@@ -30,7 +30,7 @@ def estimate(files):
     with tempfile.TemporaryDirectory() as folder, suppress(PhasornetError):
         for name, data in files.items():
             (path := Path(folder, name)).write_bytes(data)
-        job = Job(Selection(open_recording(path)), "P", None)
+        job = EstimationJob(Selection(open_recording(path)), "P", None)
         for batch in islice(job.batches(), 3):
             RecordFormat(job.config).lines(batch)
 
@@ -48,7 +48,7 @@ def waveform(data):
 
 def datagrams(data):
     """Pieces with BETWEEN between them go to OpenPMU's parser, to that of sampled values, and to the framer."""
-    pieces, joiner, framer = data.split(BETWEEN)[:50], Joiner(0, 1e-6), Framer(6, b"\xa5\x5a")
+    pieces, joiner, framer = data.split(BETWEEN)[:50], DatagramStream(0, 1e-6), Framer(6, b"\xa5\x5a")
     unit = MergingUnit(None, 4000 if len(data) % 2 else None, len)
     deliveries = {"openpmu": [], "sv": unit.feed([(SECOND * 10**9, piece) for piece in pieces], last=True)}
     for piece in pieces:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 from pdc.commissioning.assessment import assess
 from pdc.commissioning.bay import Expected, Origin
-from pdc.commissioning.watch import Watch
+from pdc.commissioning.watch import StreamSampler
 from pdc.devices.entries import PmuEntry
 from pdc.devices.table import DeviceTable
 from pdc.inputs.settings import InputSettings
@@ -127,7 +127,7 @@ class Bay:
 
     def report(self, settings="", **origin):
         batch = self.decoded(settings)
-        watch = Watch(batch.config)
+        watch = StreamSampler(batch.config)
         watch.add(batch)
         report = assess([(watch, Origin(**origin))], Expected(**self.expected))
         json.dumps(report, allow_nan=False)

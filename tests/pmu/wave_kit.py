@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from pmu.offline.job import Job
+from pmu.offline.job import EstimationJob
 from pmu.waveforms import open_recording
 from pmu.waveforms.selection import Selection
 from tests.kit.processes import SHARED
@@ -31,7 +31,7 @@ class Result:
 
     def __init__(self, path, channels=None, estimator=None, rate=None, nominal=None, **options):
         self.recording = open_recording(path, **options)
-        job = Job(Selection(self.recording, channels, nominal), estimator, rate)
+        job = EstimationJob(Selection(self.recording, channels, nominal), estimator, rate)
         batches = list(job.batches())
         self.names, self.nominal = [phasor.name for phasor in job.config.pmus[0].phasors], job.selection.nominal
         self.time = np.concatenate([batch.time for batch in batches])
@@ -43,7 +43,7 @@ class Result:
 
     @staticmethod
     def job(path):
-        return Job(Selection(open_recording(path)), None, None)
+        return EstimationJob(Selection(open_recording(path)), None, None)
 
     def tve(self, frequency=50.0, rms=100.0, degrees=30.0, column=0):
         true = rms * np.exp(1j * (2 * np.pi * (frequency - self.nominal) * self.seconds + np.radians(degrees)))

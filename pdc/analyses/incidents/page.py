@@ -6,7 +6,7 @@ import numpy as np
 
 from pdc.analyses.incidents.history import RATE
 from pdc.analyses.incidents.incident import Incident, Traces, record_of
-from pdc.analyses.incidents.survey import Survey, clock, facts, lines
+from pdc.analyses.incidents.survey import FileIncidents, clock, facts, lines
 from pdc.events.event import name_of
 from protocol.formats.html_report import COLOURS, Report, label
 
@@ -21,7 +21,7 @@ _EXTREMES = {
 }
 
 
-def page(survey: Survey) -> Report:
+def page(survey: FileIncidents) -> Report:
     record = survey.record
     report, events = Report("Incidents", record["file"]), {each["number"]: each for each in record["events"]}
     report.facts([*facts(record).items(), ("Incidents", f"{len(record['incidents']):,}")])

@@ -38,7 +38,7 @@ class Limits(Protocol):
     def check(self, feed: Feed, batch: Batch, table: Singles) -> list[Event]: ...
 
 
-class Survey(NamedTuple):
+class FileIncidents(NamedTuple):
     """What a file holds: the report as plain data, and the incidents to draw."""
 
     record: dict[str, Any]
@@ -46,7 +46,7 @@ class Survey(NamedTuple):
     """The first few, with their traces."""
 
 
-def survey(playback: Playback, settings: Incidents, limits: Limits) -> Survey:
+def survey(playback: Playback, settings: Incidents, limits: Limits) -> FileIncidents:
     monitor, log, measurements = IncidentMonitor(settings), EventLog(), Measurements()
     records: dict[str | int, dict[str, Any]] = {}
     pictured: dict[str | int, Incident] = {}
@@ -85,7 +85,7 @@ def survey(playback: Playback, settings: Incidents, limits: Limits) -> Survey:
         "incidents": sorted(records.values(), key=lambda each: each["time"]),
         "events": [held[number].record() for number in sorted(held)],
     }
-    return Survey(record, sorted(pictured.values(), key=lambda each: each.time))
+    return FileIncidents(record, sorted(pictured.values(), key=lambda each: each.time))
 
 
 def facts(record: dict[str, Any]) -> dict[str, str]:

@@ -15,9 +15,9 @@ async def running(settings: Location, host: Host) -> AsyncIterator[None]:
         host.report("location", {"state": "off", "network": None, "notes": [], "sources": []})
         yield
         return
-    from pdc.analyses.location.watch import Watch
+    from pdc.analyses.location.watch import LiveLocator
 
-    async with background(Watch(settings, host).run()):
+    async with background(LiveLocator(settings, host).run()):
         yield
 
 

@@ -1,7 +1,7 @@
 """The locator: phasors in, and sources out. No I/O, and time comes from the frames' stamps.
 
-``add`` only keeps what it is given. The work is in a ``Job``, which shares nothing that changes, and so can run in
-any thread.
+``add`` only keeps what it is given. The work is in a ``SourceSearch``, which shares nothing that changes, and so can
+run in any thread.
 """
 
 from collections import deque
@@ -12,7 +12,7 @@ import numpy as np
 
 from pdc.analyses.location.ends import Ends
 from pdc.analyses.location.sources import Record, source_of
-from pdc.analyses.location.swings import LONGEST_GAP, Window
+from pdc.analyses.location.swings import LONGEST_GAP, PhasorWindow
 from pdc.tones import MAX_TONES, Tone, is_same_frequency
 from protocol.c37118.slots import SECOND
 from protocol.kernels import Integers
@@ -29,7 +29,7 @@ _FIRST = 20  # seconds that are waited for, while more are coming
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class SourceSearch:
     """One search of the kept phasors for oscillations and their sources."""
 
     ends: Ends
@@ -37,17 +37,17 @@ class Job:
     parts: tuple[tuple[Integers, Phasors], ...]
 
     @cached_property
-    def windows(self) -> list[Window]:
+    def windows(self) -> list[PhasorWindow]:
         """All of the time, which finds a weak oscillation; and its second half, which finds one that is new."""
         time, phasors = (np.concatenate(arrays) for arrays in zip(*self.parts, strict=True))
         half = int(np.searchsorted(time, time[-1] - max((time[-1] - time[0]) // 2, _FIRST * SECOND)))
         starts = [0, half] if time[half] - time[0] >= EVERY * SECOND else [0]
-        return [Window(self.ends, time[start:], phasors[start:], self.rate) for start in starts]
+        return [PhasorWindow(self.ends, time[start:], phasors[start:], self.rate) for start in starts]
 
-    def tones(self) -> list[tuple[Window, Tone]]:
+    def tones(self) -> list[tuple[PhasorWindow, Tone]]:
         """Each with the window that shows it best."""
         found = [(window, tone) for window in self.windows for tone in window.tones()]
-        best: list[tuple[Window, Tone]] = []
+        best: list[tuple[PhasorWindow, Tone]] = []
         for window, tone in sorted(found, key=lambda each: rank(each[1]), reverse=True):
             if not any(window is not seen and is_same_frequency(tone.frequency, t.frequency) for seen, t in best):
                 best.append((window, tone))
@@ -107,7 +107,7 @@ class Locator:
         self._parts.clear()
         self._values = self._analysed = 0
 
-    def due(self, *, is_last: bool = False) -> Job | None:
+    def due(self, *, is_last: bool = False) -> SourceSearch | None:
         """The next analysis, if it is time for one. After the last frames, it always is, unless they are too few."""
         if self.seconds < SHORTEST or not self.ends.all:
             return None
@@ -115,4 +115,4 @@ class Locator:
         if now - self._analysed < (1 if is_last else EVERY * SECOND) or (self.seconds < _FIRST and not is_last):
             return None
         self._analysed = now
-        return Job(self.ends, self.rate, tuple(self._parts))
+        return SourceSearch(self.ends, self.rate, tuple(self._parts))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdc.analyses.location.ends import ends_of
-from pdc.analyses.location.locator import SHORTEST, Job, Locator, rank
+from pdc.analyses.location.locator import SHORTEST, Locator, SourceSearch, rank
 from pdc.analyses.location.settings import Location
 from pdc.analyses.location.sources import Record, source_of
 from pdc.analyses.location.swings import LONGEST_GAP
@@ -30,7 +30,7 @@ class _Episode:
     source: Record | None = None
 
 
-class Survey:
+class FileOscillations:
     """The oscillations of a recording. Give it the locator's jobs in order."""
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class Survey:
         """Whether any window had an end that could be used."""
         self._episodes: list[_Episode] = []
 
-    def take(self, job: Job) -> None:
+    def take(self, job: SourceSearch) -> None:
         for window, tone in job.tones():
             own = (each for each in self._episodes if is_same_frequency(each.tone.frequency, tone.frequency))
             if not (episode := next((each for each in own if each.end >= window.start), None)):
@@ -61,7 +61,7 @@ def locate_in(playback: Playback, case: Case | None, settings: Location) -> Reco
         raise InputError(f"{path} has no PMU with a voltage and a current of one phase, so no flow can be found")
     if not config.rate:
         raise InputError(f"{path}: its frames come at no steady rate; resample it at one")
-    locator, survey = Locator(ends, per_second(config.rate), settings.window), Survey()
+    locator, survey = Locator(ends, per_second(config.rate), settings.window), FileOscillations()
     for batch in playback.batches():
         phasors = ends.read(batch)
         for rows in by_second(batch.time):

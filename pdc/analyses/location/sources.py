@@ -8,7 +8,7 @@ import numpy as np
 from pdc.analyses.location.ends import End
 from pdc.analyses.location.polarity import check_polarity
 from pdc.analyses.location.regions import Network, Region
-from pdc.analyses.location.swings import Flows, Window
+from pdc.analyses.location.swings import Flows, PhasorWindow
 from pdc.tones import Tone
 from protocol.formats.cells import iso_times
 from protocol.network.case import Case
@@ -23,7 +23,7 @@ CLOSE = 0.5
 _network = lru_cache(1)(Network)
 
 
-def source_of(window: Window, tone: Tone) -> Record | None:
+def source_of(window: PhasorWindow, tone: Tone) -> Record | None:
     """None if no end has enough frames for the tone."""
     flows, unexpected = window.flows(tone.frequency), np.zeros(len(window.ends.all), bool)
     network = _network(window.ends.case) if window.ends.case else None

@@ -63,7 +63,7 @@ class _Group(NamedTuple):
     """On that grid: 1, or 0 in a gap."""
 
 
-class Window:
+class PhasorWindow:
     """Phasors at rising times, as ``Ends.read`` gives them. Each PMU may have a rate and gaps of its own."""
 
     def __init__(self, ends: Ends, time: Integers, phasors: Phasors, rate: float) -> None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # They bring SciPy, which a monitor does without until there 
 _LINGER = 30 * SECOND
 
 
-class Watch:
+class LiveLocator:
     """Feeds a locator from a host. While the grid is quiet, it has none, and keeps no frame."""
 
     def __init__(self, settings: Location, host: Host) -> None:

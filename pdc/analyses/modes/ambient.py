@@ -10,7 +10,7 @@ import numpy as np
 
 from pdc.analyses.modes import methods, poles, prepare
 from pdc.analyses.modes.identify import Found, identify
-from pdc.analyses.modes.prepare import Window
+from pdc.analyses.modes.prepare import EvenSamples
 from pdc.analyses.modes.results import MOST_MODES, Curves, Estimate, ModeAnalysis, described
 from pdc.analyses.modes.signals import ANGLE, CURRENT_ANGLE, FREQUENCY
 from pdc.tones import detrended
@@ -27,7 +27,9 @@ _REFERENCES = 3
 _SCATTER = 0.5
 
 
-def analyse(window: Window, stretches: list[slice], method: str, order: int | None, notes: list[str]) -> ModeAnalysis:
+def analyse(
+    window: EvenSamples, stretches: list[slice], method: str, order: int | None, notes: list[str]
+) -> ModeAnalysis:
     factor = max(int(window.rate // _RATE), 1)
     rate = window.rate / factor
     values = prepare.relative(window, ANGLE, CURRENT_ANGLE, FREQUENCY)

@@ -8,9 +8,9 @@ import numpy as np
 from pdc.analyses.modes import ambient, prepare, ringdown
 from pdc.analyses.modes.identify import FEWEST_SAMPLES, MAX_ORDER, METHODS
 from pdc.analyses.modes.locate import SETTLING, Activity, widened
-from pdc.analyses.modes.prepare import Window
+from pdc.analyses.modes.prepare import EvenSamples
 from pdc.analyses.modes.results import ModeAnalysis
-from pdc.analyses.modes.signals import Signals
+from pdc.analyses.modes.signals import MeasuredChannels
 from protocol.errors import InputError
 from protocol.text import plural, suggestion
 
@@ -19,7 +19,7 @@ MAX_RINGDOWN = 300.0
 
 
 def analyse(
-    signals: Signals,
+    signals: MeasuredChannels,
     patterns: Sequence[str] = (),
     start: float | None = None,
     end: float | None = None,
@@ -45,7 +45,7 @@ def analyse(
 
 
 def _search(
-    window: Window, start: float | None, end: float | None, method: str, order: int | None, notes: list[str]
+    window: EvenSamples, start: float | None, end: float | None, method: str, order: int | None, notes: list[str]
 ) -> ModeAnalysis:
     activity = Activity(window)
     if activity.is_ambient:
@@ -76,7 +76,7 @@ def _search(
     return ringdown.analyse(_check(prepare.distinct(window, whole, notes), whole), method, order, notes)
 
 
-def _rows(signals: Signals, start: float | None, end: float | None) -> slice:
+def _rows(signals: MeasuredChannels, start: float | None, end: float | None) -> slice:
     low, high = -math.inf if start is None else start, math.inf if end is None else end
     if not low < high:
         raise InputError(f"the window should start before it ends, not at {low:g} and {high:g} s")
@@ -87,7 +87,7 @@ def _rows(signals: Signals, start: float | None, end: float | None) -> slice:
     return slice(first, last)
 
 
-def _check(window: Window, stretches: list[slice]) -> Window:
+def _check(window: EvenSamples, stretches: list[slice]) -> EvenSamples:
     if not window.channels:
         raise InputError("the signals are constant in this window, so there is no oscillation to measure")
     if (count := sum(rows.stop - rows.start for rows in stretches)) < FEWEST_SAMPLES:

@@ -14,7 +14,7 @@ from pdc.analyses.modes.analysis import analyse
 from pdc.analyses.modes.frames import from_batches
 from pdc.analyses.modes.quantities import channels_of
 from pdc.analyses.modes.results import ModeAnalysis
-from pdc.analyses.modes.signals import Signals
+from pdc.analyses.modes.signals import MeasuredChannels
 from pdc.analyses.modes.tables import from_table
 from pdc.client.files import open_file
 from pdc.client.recording import Recording, recording_of
@@ -55,7 +55,7 @@ def find_modes(
     return analyse(found, [signals] if isinstance(signals, str) else signals, *window(found, start, end), method, order)
 
 
-def window(signals: Signals, start: object, end: object) -> tuple[float | None, float | None]:
+def window(signals: MeasuredChannels, start: object, end: object) -> tuple[float | None, float | None]:
     """In the signals' own seconds."""
 
     def seconds(when: object) -> float | None:
@@ -92,7 +92,7 @@ def read_signals(
     report: Callable[[float], None] = lambda done: None,
     span: tuple[object, object] = (None, None),
     config: Path | None = None,
-) -> Signals:
+) -> MeasuredChannels:
     """Of an archive, only the ``span`` is read if that is in UTC. Seconds would count from its first frame."""
     if rate is not None:
         check_rate(rate)
@@ -108,7 +108,7 @@ def read_signals(
         return _from_frames(recording_of(file), rate)
 
 
-def _from_frames(frames: Recording | Window, rate: float | None) -> Signals:
+def _from_frames(frames: Recording | Window, rate: float | None) -> MeasuredChannels:
     if isinstance(frames, Window):
         signals = from_batches([frames._batch], [])
     else:
@@ -119,7 +119,7 @@ def _from_frames(frames: Recording | Window, rate: float | None) -> Signals:
     return signals
 
 
-def _from_samples(data: Any, rate: float | None, angles: str | None) -> Signals:
+def _from_samples(data: Any, rate: float | None, angles: str | None) -> MeasuredChannels:
     if rate is None:
         raise InputError("samples need a rate, in samples a second, as in rate=30")
     names = [str(name) for name in data] if hasattr(data, "keys") and getattr(data, "ndim", 2) == 2 else []
@@ -133,4 +133,4 @@ def _from_samples(data: Any, rate: float | None, angles: str | None) -> Signals:
     notes: list[str] = []
     described = columns.describe([names] if names else [], values.shape[1])
     channels, values = channels_of(described, values, angles, notes)
-    return Signals(channels, values, np.arange(len(values)), check_rate(rate), notes=notes)
+    return MeasuredChannels(channels, values, np.arange(len(values)), check_rate(rate), notes=notes)

@@ -34,7 +34,7 @@ def labels(pmus: Sequence[tuple[int, str]]) -> list[str]:
     return [name + f" ({earlier + 1})" * bool(earlier) for name, earlier in numbered(names)]
 
 
-def from_batches(batches: Sequence[Batch], notes: list[str]) -> s.Signals:
+def from_batches(batches: Sequence[Batch], notes: list[str]) -> s.MeasuredChannels:
     """A PMU keeps its channels across changes of configuration or name. All must have the rate of most frames."""
     frames: Counter[int] = Counter()
     for batch in batches:
@@ -70,7 +70,7 @@ def from_batches(batches: Sequence[Batch], notes: list[str]) -> s.Signals:
                     table[channel] = np.full(len(slots), np.nan)
                 table[channel][rows[kept]] = np.where(abs(values) < s.LARGEST, values, np.nan)
             phasors, analogs = phasors + len(pmu.phasors), analogs + len(pmu.analogs)
-    return s.Signals(list(table), np.column_stack(list(table.values())), slots, rate, date=first, notes=notes)
+    return s.MeasuredChannels(list(table), np.column_stack(list(table.values())), slots, rate, date=first, notes=notes)
 
 
 def _labels_through_renames(batches: Sequence[Batch], slots: Sequence[Integers]) -> dict[tuple[int, str], str]:

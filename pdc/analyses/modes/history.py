@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc.analyses.modes import frames
-from pdc.analyses.modes.prepare import Window
+from pdc.analyses.modes.prepare import EvenSamples
 from pdc.analyses.modes.signals import FREQUENCY, POWER, Channel
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
@@ -99,10 +99,10 @@ class History:
         _measure_swings(self.recent.reshape(RECENT, -1), self.closed - ticks, ticks, swings.reshape(-1))
         return swings
 
-    def recent_window(self, ticks: int, pmus: Integers) -> Window:
+    def recent_window(self, ticks: int, pmus: Integers) -> EvenSamples:
         return self._window(self.recent[np.arange(self.closed - ticks, self.closed)[:, None] % RECENT, pmus], pmus)
 
-    def long_window(self) -> Window:
+    def long_window(self) -> EvenSamples:
         ticks = np.arange(max(self.first, self.closed - len(self._long)), self.closed)
         return self._window(self._long[ticks % len(self._long)], self._watched)
 
@@ -110,11 +110,11 @@ class History:
         """Keep the last ticks out of the ambient record."""
         self._long[np.arange(self.closed - ticks, self.closed) % len(self._long)] = np.nan
 
-    def _window(self, values: Singles, pmus: Integers) -> Window:
+    def _window(self, values: Singles, pmus: Integers) -> EvenSamples:
         kinds = ("frequency", FREQUENCY, "Hz"), ("P", POWER, "MW")
         channels = [Channel(f"{self._labels[pmu]} {name}", *kind) for pmu in pmus for name, *kind in kinds]
         time = np.arange(-len(values), 0) / RATE
-        window = Window(channels, values.reshape(len(values), -1).astype(float), time, RATE)
+        window = EvenSamples(channels, values.reshape(len(values), -1).astype(float), time, RATE)
         return window.columns(np.flatnonzero(~np.isnan(window.values).all(axis=0)).tolist())
 
     def _arrange(self, config: StreamConfig) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from pdc.analyses.modes import ambient, prepare, ringdown
 from pdc.analyses.modes.envelope import Envelope, envelope
 from pdc.analyses.modes.locate import SETTLING, switchings
-from pdc.analyses.modes.prepare import Window
+from pdc.analyses.modes.prepare import EvenSamples
 from pdc.analyses.modes.results import Mode, ModeAnalysis
 from pdc.analyses.modes.settings import Modes
 from pdc.analyses.modes.signals import FREQUENCY
@@ -40,12 +40,12 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class ModeJob:
     """One analysis of a window, as a ringdown or as ambient noise."""
 
     kind: str
     tick: int
-    window: Window
+    window: EvenSamples
     """Its time counts back from ``tick``."""
     settings: Modes
     onset: float = -np.inf
@@ -114,7 +114,7 @@ class Job:
             and mode.damping + margin * (mode.damping_spread or 0) < self.settings.damping_limit
         ]
 
-    def _envelope(self, window: Window, mode: Mode) -> tuple[Envelope, float]:
+    def _envelope(self, window: EvenSamples, mode: Mode) -> tuple[Envelope, float]:
         samples = detrended(window.values)
         scales = prepare.scales(window.channels, samples)
         found = envelope(samples * scales, mode.shape * scales, mode.frequency, window.rate)

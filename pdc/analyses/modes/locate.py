@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from pdc.analyses.modes.prepare import Window, runs
+from pdc.analyses.modes.prepare import EvenSamples, runs
 from pdc.analyses.modes.signals import ANGLE, CURRENT_ANGLE
 from protocol.kernels import Doubles, Flags
 
@@ -67,7 +67,7 @@ def widened(flags: Flags, reach: int) -> Flags:
 class Activity:
     """How much a window swings at each instant, and so which of its rows are worth analysing."""
 
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: EvenSamples) -> None:
         self._rate = window.rate
         values = window.values.copy()
         angles = window.of_kind(ANGLE, CURRENT_ANGLE)

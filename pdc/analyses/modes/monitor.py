@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pdc.analyses.modes.history import RATE, History
-from pdc.analyses.modes.jobs import LONGEST, SHORTEST, SHORTEST_AMBIENT, Finding, Job, Outcome
+from pdc.analyses.modes.jobs import LONGEST, SHORTEST, SHORTEST_AMBIENT, Finding, ModeJob, Outcome
 from pdc.analyses.modes.prepare import complete_part, without_holes
 from pdc.analyses.modes.settings import Modes
 from pdc.analyses.modes.signals import POWER
@@ -124,7 +124,7 @@ class ModeMonitor:
         if self._history.closed >= self._listened + _LISTEN_EVERY:
             self._listen()
 
-    def due(self) -> Job | None:
+    def due(self) -> ModeJob | None:
         """The next analysis, if it is time for one. Its outcome must be given to ``accept``."""
         history, now = self._history, self._history.closed
         if self._busy or not history.keys:
@@ -136,10 +136,10 @@ class ModeMonitor:
             pmus = np.sort(np.argsort(-history.figures[2].max(axis=1), kind="stable")[:RINGDOWN_PMUS])
             window = history.recent_window(_FOLLOW + _LOOK, pmus)
             excited = alarmed or now - self._excited < _LOOK
-            job = Job("ringdown", now, window, self._settings, (self._onset - now) / RATE, excited)
+            job = ModeJob("ringdown", now, window, self._settings, (self._onset - now) / RATE, excited)
         elif now >= self._next["ambient"]:
             self._next["ambient"] = now + _AMBIENT_EVERY
-            job = Job("ambient", now, history.long_window(), self._settings)
+            job = ModeJob("ambient", now, history.long_window(), self._settings)
         else:
             return None
         self._busy = True

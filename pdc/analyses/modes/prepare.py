@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pdc.analyses.modes.signals import ANGLE, CURRENT_ANGLE, FREQUENCY, Channel, Signals, check_size
+from pdc.analyses.modes.signals import ANGLE, CURRENT_ANGLE, FREQUENCY, Channel, MeasuredChannels, check_size
 from protocol.kernels import Doubles, Flags
 from protocol.text import listed, plural
 
@@ -18,7 +18,7 @@ _GAP_SECONDS = 5  # of a long gap are kept as empty rows, which is more than any
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class EvenSamples:
     """Evenly spaced rows. A gap is rows of NaN, though a long one has fewer than its time would need."""
 
     channels: list[Channel]
@@ -40,7 +40,7 @@ class Window:
         return len(self.time) / self.rate
 
 
-def lay_out(signals: Signals, columns: list[int], rows: slice, notes: list[str]) -> Window:
+def lay_out(signals: MeasuredChannels, columns: list[int], rows: slice, notes: list[str]) -> EvenSamples:
     """Put each row at its own time, unwrap the angles, and fill the smallest holes."""
     slots = signals.slots[rows]
     steps = np.minimum(np.diff(slots, prepend=slots[0]), MAX_HOLE + 2 + math.ceil(_GAP_SECONDS * signals.rate))
@@ -49,14 +49,14 @@ def lay_out(signals: Signals, columns: list[int], rows: slice, notes: list[str])
     values = np.full((places[-1] + 1, len(columns)), np.nan)
     values[places] = signals.values[rows, columns]
     time = signals.origin + np.interp(np.arange(len(values)), places, slots) / signals.rate
-    window = Window([signals.channels[i] for i in columns], values, time, signals.rate)
+    window = EvenSamples([signals.channels[i] for i in columns], values, time, signals.rate)
     for column in window.of_kind(ANGLE, CURRENT_ANGLE):
         known = ~np.isnan(values[:, column])
         values[known, column] = np.unwrap(values[known, column], period=360)
     return without_holes(window, notes)
 
 
-def without_holes(window: Window, notes: list[str]) -> Window:
+def without_holes(window: EvenSamples, notes: list[str]) -> EvenSamples:
     """Fills them in place."""
     if filled := sum(_fill_holes(column, min(MAX_HOLE, int(0.101 * window.rate))) for column in window.values.T):
         notes.append(f"{plural(filled, 'lone missing value')} interpolated")
@@ -90,8 +90,8 @@ def runs(flags: Flags) -> list[slice]:
 
 
 def complete_part(
-    window: Window, shortest: float | None, notes: list[str], weights: Doubles | None = None
-) -> tuple[Window, list[slice]]:
+    window: EvenSamples, shortest: float | None, notes: list[str], weights: Doubles | None = None
+) -> tuple[EvenSamples, list[slice]]:
     """Channels, and stretches in which none of them lacks a value: the longest, or all of ``shortest`` seconds.
 
     A channel with gaps of its own is left out if that keeps more than cutting the time would. ``weights``
@@ -117,7 +117,7 @@ def complete_part(
     return window.columns(sorted(by_gaps[:count].tolist())), stretches
 
 
-def distinct(window: Window, rows: list[slice], notes: list[str]) -> Window:
+def distinct(window: EvenSamples, rows: list[slice], notes: list[str]) -> EvenSamples:
     """Without the channels that are straight lines, or that repeat another, as a substation's frequencies often do."""
     values = np.concatenate([window.values[run] for run in rows])
     flat = np.flatnonzero(np.ptp(np.diff(values, axis=0), axis=0) <= 1e-13 * abs(values).max(axis=0) + 1e-100).tolist()
@@ -128,13 +128,13 @@ def distinct(window: Window, rows: list[slice], notes: list[str]) -> Window:
     return window.columns(kept)
 
 
-def _note_left_out(window: Window, columns: list[int], why: str, notes: list[str]) -> None:
+def _note_left_out(window: EvenSamples, columns: list[int], why: str, notes: list[str]) -> None:
     if columns:
         names = listed((window.channels[i].name for i in columns), 3)
         notes.append(f"{plural(len(columns), 'signal')} left out {why}: {names}")
 
 
-def relative(window: Window, *kinds: str) -> Doubles:
+def relative(window: EvenSamples, *kinds: str) -> Doubles:
     """The values, with those of these kinds less their mean across the PMUs, which is mostly drift."""
     values = window.values.copy()
     for kind in kinds:
@@ -143,7 +143,7 @@ def relative(window: Window, *kinds: str) -> Doubles:
     return values
 
 
-def views(window: Window) -> list[Doubles]:
+def views(window: EvenSamples) -> list[Doubles]:
     """Where to look for modes: among the differences, and then in the common frequency that those leave out."""
     found = [relative(window, ANGLE, CURRENT_ANGLE, FREQUENCY)]
     if len(columns := window.of_kind(FREQUENCY)) > 1:

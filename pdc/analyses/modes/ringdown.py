@@ -8,7 +8,7 @@ import numpy as np
 from pdc.analyses.modes import poles, prepare
 from pdc.analyses.modes.identify import FEWEST_SAMPLES, Found, identify
 from pdc.analyses.modes.methods import Poles
-from pdc.analyses.modes.prepare import Window
+from pdc.analyses.modes.prepare import EvenSamples
 from pdc.analyses.modes.results import MOST_MODES, Curves, Estimate, ModeAnalysis, described
 from pdc.analyses.modes.signals import ANGLE, CURRENT_ANGLE
 from pdc.tones import detrended
@@ -26,7 +26,7 @@ class _Part(NamedTuple):
     estimates: list[Estimate]
 
 
-def analyse(window: Window, method: str, order: int | None, notes: list[str]) -> ModeAnalysis:
+def analyse(window: EvenSamples, method: str, order: int | None, notes: list[str]) -> ModeAnalysis:
     factor = math.ceil(len(window.time) / _MOST_SAMPLES)
     if factor > 1:
         notes.append(f"the window is long, so modes above {0.4 * window.rate / factor:.3g} Hz were not looked for")
@@ -70,7 +70,7 @@ def analyse(window: Window, method: str, order: int | None, notes: list[str]) ->
     )
 
 
-def _search(window: Window, view: Doubles, factor: int, method: str, order: int | None) -> _Part:
+def _search(window: EvenSamples, view: Doubles, factor: int, method: str, order: int | None) -> _Part:
     view = view * prepare.scales(window.channels, view)
     samples, rate = prepare.decimated(view @ prepare.principal_axes(view), factor), window.rate / factor
     found = identify(samples, rate, method, order)

@@ -37,7 +37,7 @@ class Channel(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Signals:
+class MeasuredChannels:
     channels: list[Channel]
     values: Doubles
     """Shaped (rows, channels). NaN is missing, and angles are degrees."""

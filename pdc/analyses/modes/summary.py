@@ -8,13 +8,13 @@ import numpy as np
 from pdc.analyses.modes.methods import Indicators, Poles
 from pdc.analyses.modes.poles import fm_score
 from pdc.analyses.modes.results import ModeAnalysis
-from pdc.analyses.modes.signals import Signals
+from pdc.analyses.modes.signals import MeasuredChannels
 from protocol.c37118.slots import SECOND
 from protocol.formats.cells import iso_times
 from protocol.text import plural
 
 
-def record(path: Path, signals: Signals, analysis: ModeAnalysis, reference: Poles | None) -> dict[str, Any]:
+def record(path: Path, signals: MeasuredChannels, analysis: ModeAnalysis, reference: Poles | None) -> dict[str, Any]:
     gaps, time = signals.gaps, None
     if signals.date is not None:
         (time,) = iso_times(np.array([signals.date + round(analysis.start * SECOND)]))

@@ -15,7 +15,7 @@ from protocol.kernels import Doubles
 from protocol.text import listed, plural
 
 
-def from_table(table: Tabular) -> s.Signals:
+def from_table(table: Tabular) -> s.MeasuredChannels:
     blocks, rows = [], 0
     for block in table.blocks():
         blocks.append(block)
@@ -47,7 +47,7 @@ def from_table(table: Tabular) -> s.Signals:
         raise type(error)(f"{table.path}: {error}") from None
     origin = table.earliest / SECOND if table.clock.is_elapsed else 0.0
     date = table.earliest if table.clock.is_dated and not table.has_doubtful_dates else None
-    return s.Signals(channels, values, slots, grid.rate, origin, date, notes)
+    return s.MeasuredChannels(channels, values, slots, grid.rate, origin, date, notes)
 
 
 def _mask_errors(columns: list[Column], values: Doubles) -> None:

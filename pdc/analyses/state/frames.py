@@ -20,7 +20,7 @@ from protocol.network.case import Case
 from protocol.network.flow import Phasors
 
 
-class Frames:
+class EstimateFrames:
     """Makes batches of estimates. A block's id is its bus's number, or its place in the case if any is too large."""
 
     def __init__(self, case: Case, measured: StreamConfig) -> None:

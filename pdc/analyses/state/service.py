@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pdc.analyses.state import records
 from pdc.analyses.state.alarms import Alarms
 from pdc.analyses.state.estimator import Estimator, Second
-from pdc.analyses.state.frames import Frames
+from pdc.analyses.state.frames import EstimateFrames
 from pdc.analyses.state.model import Model
 from pdc.analyses.state.review import Review, Reviewer
 from pdc.analyses.state.settings import Estimation
@@ -34,7 +34,7 @@ class _Run(NamedTuple):
 
     estimator: Estimator
     reviewer: Reviewer
-    frames: Frames
+    frames: EstimateFrames
 
 
 class Service:
@@ -101,7 +101,7 @@ class Service:
         model = Model(meters, self._settings)
         reviewer = Reviewer(model, self._run and self._run.reviewer)
         estimator = Estimator(model, reviewer.trust, self._seconds.append)
-        return _Run(estimator, reviewer, Frames(meters.case, meters.config))
+        return _Run(estimator, reviewer, EstimateFrames(meters.case, meters.config))
 
     def _estimate(self, run: _Run, backlog: Iterable[tuple[Batch, Phasors]]) -> list[Batch]:
         """The frames to publish, if any are."""

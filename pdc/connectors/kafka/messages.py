@@ -30,7 +30,7 @@ class PmuRecords:
             yield list(zip(self._keys, values, map(len, values), strict=True))
 
 
-class Frames:
+class FrameMessages:
     """The C37.118 frames of one layout, keyed by IDCODE, so that a configuration stays ahead of its data."""
 
     def __init__(self, streams: Streams) -> None:
@@ -49,4 +49,4 @@ class Frames:
             yield messages
 
 
-FORMATS: dict[str, type[PmuRecords | Frames]] = {"json": PmuRecords, "c37118": Frames}
+FORMATS: dict[str, type[PmuRecords | FrameMessages]] = {"json": PmuRecords, "c37118": FrameMessages}

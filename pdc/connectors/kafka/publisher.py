@@ -16,7 +16,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from pdc.connectors.common.limit import GuessedLimit
 from pdc.connectors.common.outbox import Outbox, Waiting
 from pdc.connectors.kafka.client import HUNG_UP, explain, settings_for
-from pdc.connectors.kafka.messages import FORMATS, Frames, Message, PmuRecords
+from pdc.connectors.kafka.messages import FORMATS, FrameMessages, Message, PmuRecords
 from pdc.connectors.kafka.options import OutputOptions
 from protocol.errors import NetworkError
 from protocol.log import log
@@ -49,7 +49,7 @@ class Publisher:
         self._name, self._topic, self._settings = address.endpoint, address.path, settings_for(address)
         self.outbox = Outbox(self._name, options.buffer * 2**20, "lower ?rate, or choose ?format=c37118")
         self._format = FORMATS[options.format]
-        self._messages: PmuRecords | Frames | None = None
+        self._messages: PmuRecords | FrameMessages | None = None
         self._sent: deque[_Sent] = deque()
         self._batch_limit, self._message_limit = GuessedLimit(_LARGEST_BATCH), GuessedLimit()
         self._batch_size = 0

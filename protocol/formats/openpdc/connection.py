@@ -9,7 +9,7 @@ from urllib.parse import quote
 from protocol import system
 from protocol.errors import InputError
 from protocol.formats.openpdc import protocols
-from protocol.formats.openpdc.keys import Keys
+from protocol.formats.openpdc.keys import ConnectionKeys
 from protocol.text import listed
 
 _C37118 = ("ieeec37118v1", "ieeec37118v2", "ieeec37118")
@@ -47,7 +47,9 @@ def from_string(text: str) -> Translation:
     """An error does not repeat the string, which may hold a secret."""
     text = text.strip().lstrip("\ufeff")
     try:
-        return _Translator(Keys(text[1:-1] if text[0] + text[-1] in ('""', "''", "{}") else text)).translation()
+        return _Translator(
+            ConnectionKeys(text[1:-1] if text[0] + text[-1] in ('""', "''", "{}") else text)
+        ).translation()
     except ValueError as error:
         raise InputError(f"the openPDC connection string: {error}") from None
 
@@ -59,7 +61,7 @@ def from_file(path: Path) -> Translation:
     try:
         if not root.has("ConnectionString"):
             raise root.error("is not a connection; give a configuration with ?config=FILE or --config")
-        keys = Keys(root.text("ConnectionString"))
+        keys = ConnectionKeys(root.text("ConnectionString"))
         for key, field in _FIELDS.items():
             if root.has(field):
                 keys.add_default(key, root.text(field))
@@ -80,7 +82,7 @@ class _Server(NamedTuple):
 
 
 class _Translator:
-    def __init__(self, keys: Keys) -> None:
+    def __init__(self, keys: ConnectionKeys) -> None:
         self._keys = keys
         self._options: dict[str, str] = {}
         self._warnings: list[str] = []
@@ -146,7 +148,7 @@ class _Translator:
             )
         return idcode
 
-    def _dialled(self, scheme: str, keys: Keys, port_key: str) -> str:
+    def _dialled(self, scheme: str, keys: ConnectionKeys, port_key: str) -> str:
         port, (first, *others) = keys.number(port_key), _servers(keys)
         idcode = self._idcode(first)
         if others:
@@ -215,7 +217,7 @@ class _Translator:
 
     def _sttp(self) -> str:
         keys = self._keys
-        channel = Keys(keys.text("commandChannel")) if "commandChannel" in keys else keys
+        channel = ConnectionKeys(keys.text("commandChannel")) if "commandChannel" in keys else keys
         server, *others = _servers(channel)
         port = server.port or channel.number("port") or _STTP_PORT
         if (security := keys.text("securityMode").lower()) not in ("", "none", "tls"):
@@ -239,14 +241,14 @@ class _Translator:
         return ",".join(_server(each).host for each in senders if each and not _is_any(each))
 
 
-def _command_channel(text: str) -> Keys:
-    keys = Keys(text)
+def _command_channel(text: str) -> ConnectionKeys:
+    keys = ConnectionKeys(text)
     if keys.flag("isListener") or keys.text("transportProtocol", "protocol").lower() not in ("", "tcp"):
         raise ValueError("the commandChannel must be one that dials by TCP, as in {protocol=Tcp; server=H; port=4712}")
     return keys
 
 
-def _servers(keys: Keys) -> list[_Server]:
+def _servers(keys: ConnectionKeys) -> list[_Server]:
     """openPDC fails over to each in turn."""
     if not (servers := [_server(each) for each in keys.text("server").split(",") if each.strip()]):
         raise ValueError("it names no server; write server=HOST:PORT, or for UDP, protocol=Udp; localport=PORT")

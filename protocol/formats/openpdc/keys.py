@@ -10,7 +10,7 @@ MAX_LENGTH = 2**14
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
-class Keys:
+class ConnectionKeys:
     """Names are matched in any letter case. A mistake is a ``ValueError`` that repeats no unknown key's value."""
 
     def __init__(self, text: str) -> None:

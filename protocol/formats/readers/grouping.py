@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from protocol.formats.readers import columns as c
 from protocol.formats.readers.base import TELLS_TIME
 from protocol.formats.readers.columns import Column, Device, Role
-from protocol.formats.readers.survey import Survey
+from protocol.formats.readers.survey import ColumnSurvey
 
 _ANGLES = {c.VOLTAGE: c.ANGLE, c.CURRENT: c.CURRENT_ANGLE}
 _SINGLE = Role.FREQUENCY, Role.ROCOF, Role.TIME_QUALITY, Role.STREAM, Role.ID, Role.RATE
@@ -40,7 +40,7 @@ class Group:
 class Grouping:
     """A table's columns sorted into ``groups``, one for each PMU, and those that are ``left_out``."""
 
-    def __init__(self, survey: Survey, station: str) -> None:
+    def __init__(self, survey: ColumnSurvey, station: str) -> None:
         self.columns = columns = list(survey.columns)
         """Each with its role and its channel's name."""
         self.left_out: list[tuple[str, str]] = []

@@ -21,7 +21,7 @@ from protocol.formats.readers import stamps
 from protocol.formats.readers.base import Contents, Hints
 from protocol.formats.readers.columns import Role
 from protocol.formats.readers.grouping import Group, Grouping
-from protocol.formats.readers.survey import Survey, is_bare_angle
+from protocol.formats.readers.survey import ColumnSurvey, is_bare_angle
 from protocol.kernels import Doubles, Flags, Integers
 from protocol.text import listed, plural
 
@@ -48,7 +48,7 @@ class Streams:
 
     def __init__(
         self,
-        survey: Survey,
+        survey: ColumnSurvey,
         blocks: Callable[[], Blocks],
         hints: Hints,
         station: str,

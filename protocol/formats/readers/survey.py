@@ -9,7 +9,7 @@ from protocol.formats.readers.columns import Column
 from protocol.kernels import Doubles, Integers
 
 
-class Survey:
+class ColumnSurvey:
     """The size and the usual value of each column, and the table's first and last time."""
 
     def __init__(self, columns: list[Column], blocks: Iterable[tuple[Integers, Doubles]]) -> None:

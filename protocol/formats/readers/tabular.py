@@ -10,7 +10,7 @@ from protocol.formats.readers.base import Contents, PhasorFile
 from protocol.formats.readers.clock import Clock
 from protocol.formats.readers.columns import Column
 from protocol.formats.readers.streams import Streams
-from protocol.formats.readers.survey import Survey
+from protocol.formats.readers.survey import ColumnSurvey
 from protocol.kernels import Doubles, Integers
 
 BLOCK_VALUES = 2**19
@@ -58,7 +58,7 @@ class Tabular(PhasorFile):
         try:
             if self.has_doubtful_dates:
                 raise InputError("its dates may have the day or the month first; give --dates dmy or --dates mdy")
-            survey = Survey(self.columns, self.blocks())
+            survey = ColumnSurvey(self.columns, self.blocks())
             streams = Streams(survey, self.blocks, self.hints, self.station, self.nominal, self.note)
         except InputError as error:
             raise InputError(f"{self.path}: {str(error).removeprefix(f'{self.path}: ')}") from None

@@ -10,7 +10,7 @@ import pytest
 
 from pdc.commissioning.assessment import assess
 from pdc.commissioning.bay import Expected, Origin
-from pdc.commissioning.watch import Watch
+from pdc.commissioning.watch import StreamSampler
 from pdc.settings import Concentration
 from protocol.c37118.config import PhasorChannel, PmuConfig
 from protocol.phases import triples
@@ -198,7 +198,7 @@ def test_currents_one_phase_along_fail_only_where_no_usual_load_looks_the_same(l
 def test_a_fleets_settings_leave_out_what_a_healthy_bay_could_show():
     watched = []
     for bay in (replace(currents(PLAIN, RNG, 400, 60), id=1), replace(PLAIN.times(IB=-1), id=2)):
-        watched.append((Watch((batch := bay.decoded()).config), Origin()))
+        watched.append((StreamSampler((batch := bay.decoded()).config), Origin()))
         watched[-1][0].add(batch)
     remark, *settings = assess(watched, Expected(), remap={2: 102})["corrections"].splitlines()
     assert remark.startswith("# Left out") and remark.endswith("PMU 1")

@@ -9,7 +9,7 @@ import pytest
 
 from pdc.commissioning.assessment import assess
 from pdc.commissioning.bay import Expected, Origin
-from pdc.commissioning.watch import SAMPLE, Watch
+from pdc.commissioning.watch import SAMPLE, StreamSampler
 from protocol.batches.shapes import end_to_end, rows_of
 from tests.kit.bays import AMPS, VOLTS, Bay, having, polar, three, with_sequences
 
@@ -32,7 +32,7 @@ def test_a_fault_in_a_long_recording_shows_in_the_ranges_and_fails_nothing():
     batch.values.polar[500:700, 1, 0] *= 0.1
     batch.values.polar[700:, :, 1] -= 0.5
     batch.values.stat[::2] = 0x8000  # as a PDC of twice its rate would send it
-    watch = Watch(batch.config)
+    watch = StreamSampler(batch.config)
     for first in range(0, len(batch.time), 77):
         watch.add(rows_of(batch, slice(first, first + 77)))
     report = assess([(watch, Origin())], Expected())
@@ -59,7 +59,7 @@ def test_any_numbers_at_all_give_a_report():
                 [0, 0, 0, np.nan, np.inf, 3e38, 1e-44, -1, 1]
             )
         batch.values.frequency[:] = rng.choice([60, 60, 60, 0, np.nan, np.inf, 3e38])
-        watch = Watch(batch.config)
+        watch = StreamSampler(batch.config)
         watch.add(batch)
         report = assess([(watch, Origin())], Expected(*[(None, None), (230, 1e8)][rng.integers(2)]))
         json.dumps(report, allow_nan=False)

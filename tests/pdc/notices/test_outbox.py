@@ -1,5 +1,5 @@
 from pdc.events.event import Event
-from pdc.notices.outbox import MAX_WAITING, Outbox
+from pdc.notices.outbox import MAX_WAITING, NoticeQueue
 
 
 def events(first, last):
@@ -11,7 +11,7 @@ def numbers(notice):
 
 
 def test_events_are_gathered_and_notices_are_spaced():
-    outbox = Outbox(delay=1, interval=30, size=3)
+    outbox = NoticeQueue(delay=1, interval=30, size=3)
     assert not outbox.is_due(100)
     outbox.add(events(1, 1), 100)
     outbox.add(events(2, 4), 100.9)
@@ -24,7 +24,7 @@ def test_events_are_gathered_and_notices_are_spaced():
 
 
 def test_retries_back_off_to_a_minute_and_heed_the_receiver():
-    outbox, tries = Outbox(delay=0, interval=0, size=10), []
+    outbox, tries = NoticeQueue(delay=0, interval=0, size=10), []
     outbox.add(events(1, 2), 0)
     for now in range(200):
         if outbox.is_due(now):
@@ -41,7 +41,7 @@ def test_retries_back_off_to_a_minute_and_heed_the_receiver():
 
 
 def test_the_oldest_are_dropped_and_owned_up_to_once():
-    outbox = Outbox(delay=0, interval=0, size=2)
+    outbox = NoticeQueue(delay=0, interval=0, size=2)
     outbox.add(events(1, MAX_WAITING + 5), 0)
     first = outbox.take()
     assert (numbers(first), first.dropped) == ([6, 7], 5)

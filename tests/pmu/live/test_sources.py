@@ -17,7 +17,7 @@ from pmu.live.feed import gathered, measuring, reporters_for
 from pmu.settings import load_fleet
 from pmu.sources.iio import Element, laid_out
 from pmu.sources.measured import numbered_inputs
-from pmu.sources.openpmu import Joiner
+from pmu.sources.openpmu import DatagramStream
 from pmu.sources.playback import play
 from pmu.sources.raw import Framer
 from pmu.waveforms import Block, open_recording
@@ -75,7 +75,7 @@ def test_iio_scans_are_laid_out_as_the_kernel_does():
 
 def test_openpmu_is_timed_by_its_frame_count_and_survives_loss_and_copies():
     volts = np.array([[100.0, -300.0] * 64])
-    joiner = Joiner(3600 * 10**9, math.inf)
+    joiner = DatagramStream(3600 * 10**9, math.inf)
     frames = [118, 119, 119, 120, 122, 121, 123]
     datagrams = [openpmu_datagram(SECOND + n // 120, n % 120, volts, rate=15360) for n in frames]
     inputs, *blocks = [each for data in datagrams for each in joiner.feed(parse_datagram(data))]

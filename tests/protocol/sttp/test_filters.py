@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.sttp.filter_tables import BadFilter, Table
+from protocol.sttp.filter_tables import BadFilter, MetadataTable
 from protocol.sttp.filters import choose_rows, choose_signals
 
 GUID = "3dfb6c1e-94ae-5c47-b327-c1571083d2c5"
@@ -18,7 +18,7 @@ CELLS = {
     "Internal": [True, True, False, True, None, True],
     "SignalID": [GUID, *"bcdef"],
 }
-TABLE = Table("ActiveMeasurements", CELLS)
+TABLE = MetadataTable("ActiveMeasurements", CELLS)
 
 
 def rows(condition, top=""):
@@ -97,7 +97,7 @@ def test_a_mistake_is_named(condition, message):
 
 def test_the_cost_is_bounded_and_leaves_room_for_real_filters():
     tags = [f"{'a' * 40}{number}" for number in range(20_000)]
-    table = Table("T", {"Tag": tags})
+    table = MetadataTable("T", {"Tag": tags})
 
     def count(condition):
         return len(choose_rows(f"FILTER T WHERE {condition}", [table])["T"])

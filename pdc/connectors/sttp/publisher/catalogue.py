@@ -18,7 +18,7 @@ from pdc.connectors.sttp.publisher.devices import (
     Row,
 )
 from pdc.workers.pipe import Layout
-from protocol.sttp.filter_tables import Cell, Table
+from protocol.sttp.filter_tables import Cell, MetadataTable
 from protocol.sttp.filters import Choice, choose_signals
 from protocol.sttp.metadata_writer import MetadataWriter
 from protocol.text import numbered
@@ -83,14 +83,16 @@ class Catalogue:
     @cached_property
     def metadata(self) -> MetadataWriter:
         tables = [
-            Table("DeviceDetail", _cells(self._devices, DEVICE_COLUMNS)),
-            Table("MeasurementDetail", _cells(self._details, SIGNAL_COLUMNS)),
-            Table("PhasorDetail", {"ID": range(1, len(self._phasors) + 1), **_cells(self._phasors, PHASOR_COLUMNS)}),
+            MetadataTable("DeviceDetail", _cells(self._devices, DEVICE_COLUMNS)),
+            MetadataTable("MeasurementDetail", _cells(self._details, SIGNAL_COLUMNS)),
+            MetadataTable(
+                "PhasorDetail", {"ID": range(1, len(self._phasors) + 1), **_cells(self._phasors, PHASOR_COLUMNS)}
+            ),
         ]
         return MetadataWriter(tables, self._updated)
 
     @cached_property
-    def _active(self) -> Table:
+    def _active(self) -> MetadataTable:
         """ActiveMeasurements, which is never sent. It joins the other tables, under other names for some columns."""
         devices = {row["Acronym"]: row for row in self._devices}
         phasors = {(row["DeviceAcronym"], row["SourceIndex"]): row for row in self._phasors}
@@ -99,7 +101,9 @@ class Catalogue:
         cells = _cells(self._details, SIGNAL_COLUMNS)
         cells |= _cells(of_device, "AccessID ProtocolName CompanyAcronym FramesPerSecond Longitude Latitude")
         cells |= _cells(of_phasor, "Label Type Phase BaseKV")
-        return Table("ActiveMeasurements", {_ACTIVE_NAMES.get(name, name): each for name, each in cells.items()})
+        return MetadataTable(
+            "ActiveMeasurements", {_ACTIVE_NAMES.get(name, name): each for name, each in cells.items()}
+        )
 
     @cached_property
     def _names(self) -> dict[str, int]:

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc.connectors.sttp.subscriber.devices import Device, Signals
+from pdc.connectors.sttp.subscriber.devices import Device, SignalIds
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.layout import Values
@@ -38,7 +38,7 @@ class Columns:
         self.config = StreamConfig(idcode, rate, tuple(device.pmu for device in devices))
         kinds = [
             [(guid, pmu) for pmu, device in enumerate(devices) for guid in device.signals[kind]]
-            for kind in range(len(Signals._fields))
+            for kind in range(len(SignalIds._fields))
         ]
         columns = [column for kind in kinds for column in kind]
         self.of_guid = {guid: column for column, (guid, _) in enumerate(columns) if guid}

@@ -47,7 +47,7 @@ _Place = tuple[str, int]
 """Of a signal in its device: its kind, and its number among that kind."""
 
 
-class Signals(NamedTuple):
+class SignalIds(NamedTuple):
     """The GUIDs of a PMU's signals, in the order of its frames. One that is not subscribed to is empty."""
 
     stat: list[bytes]
@@ -65,7 +65,7 @@ class Device(NamedTuple):
     acronym: str
     pmu: PmuConfig
     rate: int
-    signals: Signals
+    signals: SignalIds
     has_own_id: bool = True
     has_stat: bool = True
     """Whether the low 16 bits of its FLAG signal are STAT, and not another protocol's status word."""
@@ -129,7 +129,7 @@ class Directory:
         )
         polar = [(kind, number) for number in phasors for kind in ("PM", "PA")]
         groups = [("SF", 0)], [("FQ", 0)], [("DF", 0)], polar, analogs, digitals
-        signals = Signals(*([places.get(place, b"") for place in group] for group in groups))
+        signals = SignalIds(*([places.get(place, b"") for place in group] for group in groups))
         rate = rate if -LONGEST_PERIOD <= rate <= MAX_RATE else 0
         has_stat = not _OTHER_PROTOCOLS.search(_key(row, "protocolname"))
         return Device(acronym, pmu, rate, signals, pmu.idcode == _integer(row, "accessid"), has_stat)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pdc.analyses.location.settings import Location
-from pdc.analyses.location.watch import Watch
+from pdc.analyses.location.watch import LiveLocator
 from pdc.workers.host import Host
 from pdc.workers.pipe import WHOLE, Layout
 from protocol.c37118.config import PhasorChannel, PmuConfig, StreamConfig
@@ -93,7 +93,7 @@ async def test_it_sleeps_until_the_mode_monitor_sees_something_and_again_afterwa
     config = StreamConfig(1, 30, (PmuConfig(7, "NORTH", phasors=(PhasorChannel("V"), PhasorChannel("I", True))),))
     host, states = Host(), []
     host.config, host.report = lambda feed: config, host.reports.__setitem__
-    watch = Watch(Location(window=25), host)
+    watch = LiveLocator(Location(window=25), host)
     host.on_layouts[0]({WHOLE: Layout((config,), (30,), (None,))})
     async with background(watch.run()):
         for second in range(130):
