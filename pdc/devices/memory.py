@@ -5,15 +5,14 @@ They are kept as the frames that the devices sent, so that each reads back exact
 
 import base64
 import json
-import os
 import time
 from pathlib import Path
 from typing import NamedTuple
 
+from pdc.saving import write_whole
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.faults import Faults
 from protocol.c37118.receiver import ConfigFrame, Receiver
-from protocol.system import files
 
 FORMAT = 1
 FILE = "sources.json"
@@ -57,12 +56,7 @@ def write(path: Path, sources: dict[Key, Remembered]) -> None:
         {"address": address, "id": idcode, "heard": each.heard, "config": base64.b64encode(each.frames).decode()}
         for (address, idcode), each in sources.items()
     ]
-    path.parent.mkdir(parents=True, exist_ok=True)  # The disk may have been full at the start.
-    with (staged := path.with_suffix(".new")).open("w", encoding="utf-8") as file:
-        json.dump({"format": FORMAT, "sources": entries}, file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
-    files.replace(staged, path)
+    write_whole(path, json.dumps({"format": FORMAT, "sources": entries}, indent=1))
 
 
 def set_aside(path: Path) -> Path:

@@ -10,10 +10,10 @@ from pdc.devices import memory
 from pdc.events.event import Event
 from pdc.events.log import EventLog
 from pdc.inputs.roster import Roster
+from pdc.saving import saving_every
 from protocol.errors import InputError, describe
-from protocol.transport.tasks import background
 
-_INTERVAL = 0.5
+_INTERVAL = 0.5  # seconds
 _SUBJECT = "the sources' configurations"
 
 
@@ -22,34 +22,25 @@ async def remembering(folder: Path, roster: Roster, events: EventLog) -> AsyncIt
     """Enter it before the roster has its inputs."""
     path = folder / memory.FILE
     roster.recollection.begin(_read(path, events), time.time())
-    saved, saving = dict(roster.recollection.sources), asyncio.Lock()
+    saved = dict(roster.recollection.sources)
 
     async def save() -> None:
         nonlocal saved
-        async with saving:
-            failing = events.active.get(("state", _SUBJECT))
-            if (sources := dict(roster.recollection.sources)) == saved and not failing:
-                return
-            try:
-                await asyncio.to_thread(memory.write, path, sources)
-            except OSError as error:
-                if not failing:
-                    events.post([_event(True, f"cannot write {path}: {describe(error)}")])
-            else:
-                saved = sources
-                if failing:
-                    events.post([_event(False, "they are being saved again")])
+        failing = events.active.get(("state", _SUBJECT))
+        if (sources := dict(roster.recollection.sources)) == saved and not failing:
+            return
+        try:
+            await asyncio.to_thread(memory.write, path, sources)
+        except OSError as error:
+            if not failing:
+                events.post([_event(True, f"cannot write {path}: {describe(error)}")])
+        else:
+            saved = sources
+            if failing:
+                events.post([_event(False, "they are being saved again")])
 
-    async def keep_saving() -> None:
-        while True:
-            await asyncio.sleep(_INTERVAL)
-            await asyncio.shield(save())
-
-    try:
-        async with background(keep_saving()):
-            yield
-    finally:
-        await save()
+    async with saving_every(_INTERVAL, save):
+        yield
 
 
 def _read(path: Path, events: EventLog) -> dict[memory.Key, memory.Remembered]:

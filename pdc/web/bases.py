@@ -5,16 +5,14 @@ import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from pdc.charts.bases import FORMAT, Bases
+from pdc.saving import saving_every, write_whole
 from protocol.errors import describe
 from protocol.log import log
-from protocol.system import files
-from protocol.transport.tasks import background
 
 FILE = "bases.json"
-_EVERY = 1.0
+_INTERVAL = 1.0  # seconds
 
 
 @asynccontextmanager
@@ -23,37 +21,18 @@ async def kept_bases(folder: Path | None) -> AsyncIterator[Bases]:
     if not folder or (bases := _read(folder / FILE)) is None:
         yield Bases()
         return
-    writing = asyncio.Lock()
 
     async def save() -> None:
-        async with writing:
-            if bases.has_changed:
-                bases.has_changed = False
-                if not await asyncio.to_thread(write, folder / FILE, bases.record()):
-                    bases.has_changed = True
+        if bases.has_changed:
+            bases.has_changed, record = False, bases.record()
+            try:
+                await asyncio.to_thread(lambda: write_whole(folder / FILE, json.dumps(record)))
+            except OSError as error:
+                bases.has_changed = True
+                log.warning("cannot write %s: %s", folder / FILE, describe(error))
 
-    async def keep_saving() -> None:
-        while True:
-            await asyncio.sleep(_EVERY)
-            await asyncio.shield(save())
-
-    try:
-        async with background(keep_saving()):
-            yield bases
-    finally:
-        await save()
-
-
-def write(path: Path, record: dict[str, Any]) -> bool:
-    """Returns whether it could."""
-    try:
-        (staged := path.with_suffix(".new")).write_text(json.dumps(record))
-        files.sync(staged)
-        files.replace(staged, path)
-    except OSError as error:
-        log.warning("cannot write %s: %s", path, describe(error))
-        return False
-    return True
+    async with saving_every(_INTERVAL, save):
+        yield bases
 
 
 def _read(path: Path) -> Bases | None:

@@ -30,6 +30,12 @@ def messages_from(sock: socket.socket) -> Iterator[Any]:
             yield message
 
 
+async def next_message(reader: asyncio.StreamReader) -> Any:
+    """For a parent that sets its child's pace by reading. It raises ``EOFError`` if the child has gone."""
+    length = int.from_bytes(await reader.readexactly(_LENGTH))
+    return pickle.loads(await reader.readexactly(length))
+
+
 class Channel(asyncio.Protocol):
     """One end, on an event loop. Sending never waits, so whoever sends much must watch ``queued``."""
 

@@ -4,7 +4,6 @@ The archive is read in a process of its own. A thread would hold the GIL, and so
 """
 
 import asyncio
-import pickle
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -15,7 +14,7 @@ import numpy as np
 
 from pdc.connectors.sttp.publisher.history import Outcome, Query
 from pdc.connectors.sttp.publisher.session import Session
-from protocol.command.channel import packed
+from protocol.command.channel import next_message, packed
 from protocol.command.child import child
 from protocol.errors import describe
 from protocol.log import log
@@ -29,7 +28,6 @@ LONGEST_PAUSE = 2.0
 """Seconds. A longer gap in the archive is not sat through."""
 _SPACING = 0.5  # seconds between one subscriber's replays, so that it cannot start processes by the hundred
 _GLANCE = 0.25  # seconds between looks at the pace, and the most that a replay catches up by
-_LENGTH = 8  # bytes before each of the reader's messages
 _READER = "pdc.connectors.sttp.publisher.history_process"
 
 
@@ -63,7 +61,7 @@ class Replay:
         self._started = self._loop.time()
         try:
             async with _reading(query) as reader:
-                while not isinstance(message := await _next(reader), Outcome):
+                while not isinstance(message := await next_message(reader), Outcome):
                     await self._send(message)
                 self._end(message)
         except (EOFError, OSError) as error:
@@ -116,10 +114,3 @@ async def _reading(query: Query) -> AsyncIterator[asyncio.StreamReader]:
                     process.kill()
         finally:
             writer.transport.abort()
-
-
-async def _next(reader: asyncio.StreamReader) -> Measurements | Outcome:
-    message: Measurements | Outcome = pickle.loads(
-        await reader.readexactly(int.from_bytes(await reader.readexactly(_LENGTH)))
-    )
-    return message
