@@ -4,7 +4,6 @@ import { ask, request, whenAnswered } from "./api.js";
 import { showChannels } from "./channels.js";
 import { showControls } from "./controls.js";
 import { byId, heading, paragraph, update } from "./dom.js";
-import { iso } from "./format.js";
 import { journalOf, showJournal } from "./journal.js";
 import { hasMap, showMap } from "./map.js";
 import { hasOscillations, showOscillations } from "./oscillations.js";
@@ -32,6 +31,7 @@ const PAGES = [
 const PERIOD = 500; // ms
 const PATIENCE = 5; // seconds without an answer, after which the present is not known
 const SETTLED = 60; // seconds after which all is known of a moment
+const WITHIN = 0.00098; // seconds. The address keeps only milliseconds, and 0.033 must name the frame at 0.0333.
 
 const contact = { present: null, query: null, time: null, isLost: false, isSlow: false };
 let isDue = false;
@@ -52,7 +52,7 @@ function pageOf(scene) {
 function fleetAtMoment() {
   if (view.at === null) return { value: isCurrent() ? contact.present : undefined };
   const isSettled = (contact.present.time ?? Infinity) - view.at > SETTLED;
-  return ask("fleet", { ...fleetQuery(), time: iso(view.at) }, isSettled ? 600 : 5);
+  return ask("fleet", { ...fleetQuery(), time: (view.at + WITHIN).toFixed(6) }, isSettled ? 600 : 5);
 }
 
 function draw() {

@@ -132,9 +132,8 @@ function opening(scene, time, span, pmus) {
     .slice(0, MOST_LINES)
     .map((pmu) => keyOf(scene, pmu));
   const stays = ["map", "channels"].includes(view.page) || lines.includes(scene.pmu?.key);
-  // The address keeps milliseconds, and rounding down could name the frame before.
   return {
-    ...around(fromIso(time) + 0.001, span, 0.2),
+    ...around(fromIso(time), span, 0.2),
     ...(lines.length ? { lines } : {}),
     page: stays ? view.page : "",
     before: view.before,

@@ -136,7 +136,7 @@ function showTrend(trend, limit) {
     end,
     shapes,
     dragmode: false,
-    yaxis: { range: [Math.min(0, ...y) - 0.5, 1.25 * Math.max(limit, ...y)] },
+    yaxis: { range: [Math.min(0, limit, ...y) - 0.5, 1.25 * Math.max(1, limit, ...y)] },
   });
 }
 

@@ -44,6 +44,7 @@ def test_an_archive_with_its_sources_down_and_then_back(processes, tmp_path):
             _has_the_archives_pmus_and_band(page, past)
             _opens_an_incident_by_keyboard_alone(page, past)
             _takes_a_typed_time(page, past)
+            _finds_a_frame_between_milliseconds(page, past)
             _gives_least_mean_and_greatest(page, past)
             _draws_angles_steadily(page, past)
             _charts_any_channel_and_downloads_it(page, past)
@@ -126,6 +127,12 @@ def _takes_a_typed_time(page, past):
     page.fill("#clock", "teatime")
     page.press("#clock", "Enter")
     expect(page.locator("#message")).to_contain_text("teatime")
+
+
+def _finds_a_frame_between_milliseconds(page, past):
+    with page.expect_response(re.compile(r"api/fleet.*time=[^&]*\.033")) as asked:
+        visit(page, f"#?at={iso(past.dip + 1 / 30)}&span=10&lines=7")
+    assert asked.value.json()["time"] == pytest.approx(past.dip + 1 / 30, abs=1e-4)
 
 
 def _gives_least_mean_and_greatest(page, past):
