@@ -62,7 +62,7 @@ def write_index(file: BinaryIO, entries: list[dict[str, Any]]) -> None:
 
 
 def read_index(path: Path) -> list[dict[str, Any]] | None:
-    """Far quicker to read than the segment's own footer."""
+    """The summary's copy of the segment's index, which is far quicker to read. None if it is missing or damaged."""
     try:
         with files.open_to_read(path) as file:
             file.seek(-4, os.SEEK_END)
@@ -74,7 +74,7 @@ def read_index(path: Path) -> list[dict[str, Any]] | None:
 
 
 def read(path: Path, entry: dict[str, Any], rows: Integers, step: int = STEP) -> Singles | None:
-    """Shaped (series, buckets, figures)."""
+    """Those ``rows`` of a piece's summary, shaped (series, buckets, figures). None if they are missing or damaged."""
     size = 16 * (entry["last"] // step - entry["first"] // step + 1)
     try:
         with files.open_to_read(path) as file:

@@ -13,7 +13,7 @@ from protocol.text import listed
 def channels_of(
     columns: list[Column], values: Doubles, angles: str | None, notes: list[str]
 ) -> tuple[list[s.Channel], Doubles]:
-    """``values`` is changed in place."""
+    """The measured channels, then the powers derived from them, with their samples. It changes ``values``."""
     values[~(abs(values) < s.LARGEST)] = np.nan
     measured = [i for i, column in enumerate(columns) if column.kind not in (c.TIME, c.INDEX, c.STAT, c.BIT)]
     kept = [i for i in measured if not np.isnan(values[:, i]).all()]

@@ -21,7 +21,9 @@ _LEAST_CYCLES = 2.5
 _LEAST_PROMINENCE = 30  # A mode's energy over that of the misfit near its frequency. Noise alone reaches about 10.
 
 
-class _Part(NamedTuple):
+class _Searched(NamedTuple):
+    """The poles of one view of the channels, and those of them that pass for modes."""
+
     found: Found
     estimates: list[Estimate]
 
@@ -70,7 +72,7 @@ def analyse(window: EvenSamples, method: str, order: int | None, notes: list[str
     )
 
 
-def _search(window: EvenSamples, view: Doubles, factor: int, method: str, order: int | None) -> _Part:
+def _search(window: EvenSamples, view: Doubles, factor: int, method: str, order: int | None) -> _Searched:
     view = view * prepare.scales(window.channels, view)
     samples, rate = prepare.decimated(view @ prepare.principal_axes(view), factor), window.rate / factor
     found = identify(samples, rate, method, order)
@@ -104,7 +106,7 @@ def _search(window: EvenSamples, view: Doubles, factor: int, method: str, order:
         share = min(shares[k], 1 if confident else max(explained, 0), 1)
         if share >= _LEAST_SHARE:
             estimates.append(Estimate(value, float(share), spread, bool(confident), indicators))
-    return _Part(found, sorted(estimates, key=lambda estimate: -estimate.share))
+    return _Searched(found, sorted(estimates, key=lambda estimate: -estimate.share))
 
 
 def _second_opinions(samples: Doubles, rate: float, method: str, order: int | None) -> list[Poles]:

@@ -38,6 +38,8 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MeasuredChannels:
+    """The samples of some channels, as they were recorded, with a row for each instant that has any."""
+
     channels: list[Channel]
     values: Doubles
     """Shaped (rows, channels). NaN is missing, and angles are degrees."""

@@ -11,7 +11,7 @@ from protocol.formats.cells import iso_times
 
 MAX_POINTS = 200
 _KEPT = 3600 * SECOND
-_STEP = 20 * SECOND  # Of the ringdown analyses within one, only the last is kept.
+_STEP = 20 * SECOND  # Of the analyses of one kind that follow each other within a step, only the last is kept.
 
 Record = dict[str, Any]
 
@@ -23,6 +23,8 @@ class _Entry(NamedTuple):
 
 
 class Trend:
+    """Keeps the modes of the last hour's analyses, and matches them to the latest by frequency."""
+
     def __init__(self) -> None:
         self._entries: deque[_Entry] = deque(maxlen=MAX_POINTS)
 
