@@ -27,7 +27,7 @@ class Attendance(NamedTuple):
     present: Flags
 
 
-class Reading(NamedTuple):
+class FramePlace(NamedTuple):
     """Where one PMU's frame is."""
 
     frames: Frames
@@ -64,7 +64,7 @@ class Moment:
         self.time_quality = 0
         self.feeds: dict[str, Feed] = {}
         """For each PMU that was expected then, a feed that has it."""
-        self.readings: dict[str, Reading] = {}
+        self.readings: dict[str, FramePlace] = {}
         """Of those that were present. A slow PMU's is its last frame, which may be before the instant."""
         self.complete: dict[str, float] = {}
         """The share of its own slots in the window that each PMU was in."""
@@ -96,7 +96,7 @@ class Moment:
         rows = (len(ages) - 1 - is_good[::-1].argmax(axis=0)).tolist()
         self.feeds |= dict.fromkeys(keys, frames.feed)
         for at in np.flatnonzero(is_good.any(axis=0)).tolist():
-            reading = Reading(frames, rows[at], at)
+            reading = FramePlace(frames, rows[at], at)
             if keys[at] not in self.readings or self.readings[keys[at]].time < reading.time:
                 self.readings[keys[at]] = reading
         self.time_quality = max([self.time_quality, *frames.time_quality[ages == 0].tolist()])

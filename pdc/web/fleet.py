@@ -14,7 +14,7 @@ from pdc.charts.moment import Moment
 from pdc.charts.signals import Signal, analog_signals, phasor_signals, pmu_keys_of
 from pdc.events.event import name_of
 from pdc.web.lines import line_of, unit_of
-from pdc.web.trouble import ARCHIVED, Json, Judge, Seen, Verdict
+from pdc.web.trouble import ARCHIVED, Json, Judge, PmuFacts, Verdict
 from protocol.c37118.config import PmuConfig
 from protocol.c37118.slots import SECOND, per_second
 from protocol.c37118.status import DATA_ERROR, describe_stat, describe_time_quality
@@ -25,14 +25,14 @@ _YOUNG = 10  # frames. Until a voltage has had so many, having no base is no sig
 
 
 class Row(NamedTuple):
-    seen: Seen
+    seen: PmuFacts
     verdict: Verdict
     record: Json
     counts: bool
     """Whether it should have been there."""
 
 
-class Fleet:
+class FleetView:
     """A row for each of the ``known`` PMUs. ``sources`` are those of the status, and None for a past moment."""
 
     def __init__(
@@ -124,7 +124,7 @@ class Fleet:
         reading, complete = moment.readings.get(key), moment.complete.get(key, math.nan)
         figures, is_stated, is_dead = self._figures(key)
         stat = reading.stat if reading else None
-        seen = Seen(pmu.idcode, pmu.station, source, key in moment.feeds, stat, is_dead, complete)
+        seen = PmuFacts(pmu.idcode, pmu.station, source, key in moment.feeds, stat, is_dead, complete)
         others = {each.station for each in self._namesakes if each.idcode == pmu.idcode} - {pmu.station}
         verdict = self._judge.pmu(seen, others)
         if not (source or self._is_past):
@@ -164,7 +164,7 @@ class Fleet:
         return (*figures, level, magnitude / level), is_stated, not (is_alive or is_young or math.isnan(magnitude))
 
     def _nameless(self, source: Json) -> Row:
-        seen = Seen(None, source["url"], source)
+        seen = PmuFacts(None, source["url"], source)
         return Row(seen, self._judge.pmu(seen), {"key": None, "station": source["url"], **_health(source)}, True)
 
 

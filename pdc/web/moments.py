@@ -14,7 +14,7 @@ from pdc.core.health import cause_of, describe_following
 from pdc.events.database import FILE
 from pdc.events.event import Event, name_of
 from pdc.events.search import Search, stored_events
-from pdc.web.fleet import Fleet
+from pdc.web.fleet import FleetView
 from pdc.web.past import recorded_in
 from pdc.web.query import Query, as_json
 from pdc.web.state import WebState
@@ -26,7 +26,7 @@ MAX_ALARMS = 100
 SILENCE = 4.0
 """Seconds without a frame, beyond two periods, after which the last one says nothing of the present."""
 
-Judged = tuple[Fleet, Judge, dict[str, str]]
+Judged = tuple[FleetView, Judge, dict[str, str]]
 """The last is the notices, by kind. One that is empty does not apply."""
 
 
@@ -62,7 +62,7 @@ async def status(state: WebState, request: web.Request) -> web.Response:
     return as_json(report | overall | {"troubles": list(_troubles(shown, judge)), "notices": _listed(notices)})
 
 
-def _troubles(shown: Fleet, judge: Judge) -> Iterator[Json]:
+def _troubles(shown: FleetView, judge: Judge) -> Iterator[Json]:
     """Those of each PMU, and then the active events that are of none."""
     told = set()
     for seen, verdict, _, _ in shown.rows:
@@ -96,7 +96,7 @@ def _judge_present(state: WebState, known: Feed | None, status: Json) -> Judged:
         doubt = f"no frame has come for {age:,.0f} s" if age > SILENCE + 2 / per_second(latest.config.rate) else ""
     judge = Judge(state.host.events.active.values(), status["ignored"], doubt)
     notices = {"silence": doubt, "clock": _following(status)}
-    return Fleet(known, moment, state.bases, judge, status["sources"]), judge, notices
+    return FleetView(known, moment, state.bases, judge, status["sources"]), judge, notices
 
 
 def _following(status: Json) -> str:
@@ -126,7 +126,7 @@ async def _past(state: WebState, known: Feed | None, status: Json, asked: int, k
     silence = "there is no frame at that time" if moment.time is None else ""
     judge = Judge(events, status["ignored"], silence or doubt)
     notices = {"silence": silence, "events": "" if silence else doubt, "clock": "; ".join(judge.following)}
-    return Fleet(known, moment, state.bases, judge, None), judge, notices
+    return FleetView(known, moment, state.bases, judge, None), judge, notices
 
 
 async def _archived(state: WebState, known: Feed | None, asked: int, key: str | None) -> tuple[Feed | None, Moment]:

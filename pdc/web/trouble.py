@@ -48,7 +48,7 @@ class Trouble(NamedTuple):
         return {"cause": self.cause, "word": WORDS.get(self.cause, self.cause), "message": self.message}
 
 
-class Seen(NamedTuple):
+class PmuFacts(NamedTuple):
     """What is known of one PMU, or of a source that has named none, apart from its events."""
 
     idcode: int | None
@@ -91,7 +91,7 @@ class Judge:
         for event in self.alarms:
             self._of_pmus.setdefault(event.pmu, []).append(event)
 
-    def pmu(self, seen: Seen, namesakes: Collection[str] = ()) -> Verdict:
+    def pmu(self, seen: PmuFacts, namesakes: Collection[str] = ()) -> Verdict:
         """``namesakes`` are the other stations that have its id."""
         events = self._of_pmus.get(seen.idcode, ()) if seen.idcode is not None else ()
         troubles = [Trouble(cause_of(each), each.message) for each in events if each.station not in namesakes]
@@ -119,7 +119,7 @@ class Judge:
         return {"verdict": word, "summary": summary, "troubled": troubled, "alarm_count": len(self.alarms)}
 
 
-def _symptoms(seen: Seen) -> Iterable[tuple[str, str]]:
+def _symptoms(seen: PmuFacts) -> Iterable[tuple[str, str]]:
     if seen.source and seen.source["state"] not in ("streaming", "connecting"):
         yield "lost", seen.source["reason"] or seen.source["state"]
     if seen.stat is None:

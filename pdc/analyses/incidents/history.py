@@ -42,7 +42,7 @@ class Columns(NamedTuple):
     current: slice
 
 
-class Fleet:
+class KeptPmus:
     """The PMUs of one layout, and the columns that are kept of them."""
 
     def __init__(self, whole: Feed) -> None:
@@ -73,7 +73,7 @@ class History:
     """A ring of rows, one for each tick since 1970. Frequencies count from nominal, and NaN is absent."""
 
     def __init__(self, feeds: Sequence[Feed]) -> None:
-        self.fleet = fleet = Fleet(feeds[0])
+        self.fleet = fleet = KeptPmus(feeds[0])
         self.newest = 0
         self._ring = np.empty((KEPT, len(fleet.names)), np.float32)
         self._row = np.empty(len(fleet.names), np.float32)

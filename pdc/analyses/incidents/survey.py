@@ -30,7 +30,7 @@ MAX_EVENTS = 100_000
 MAX_PICTURES = 20
 
 
-class Limits(Protocol):
+class EventLimits(Protocol):
     """What raises the events that incidents hold."""
 
     def arrange(self, feeds: Sequence[Feed], levels: Levels) -> None: ...
@@ -46,7 +46,7 @@ class FileIncidents(NamedTuple):
     """The first few, with their traces."""
 
 
-def survey(playback: Playback, settings: Incidents, limits: Limits) -> FileIncidents:
+def survey(playback: Playback, settings: Incidents, limits: EventLimits) -> FileIncidents:
     monitor, log, measurements = IncidentMonitor(settings), EventLog(), Measurements()
     records: dict[str | int, dict[str, Any]] = {}
     pictured: dict[str | int, Incident] = {}

@@ -22,7 +22,7 @@ _MOST_ROUGHNESS = 0.25
 _LEAST_SHARE = 0.1
 
 
-class Finding(NamedTuple):
+class PoorDamping(NamedTuple):
     """A mode that is damped too little, by its pole and by its envelope."""
 
     mode: Mode
@@ -31,12 +31,12 @@ class Finding(NamedTuple):
     """Now, as a multiple of the least swing that matters."""
 
 
-class Outcome(NamedTuple):
+class JobOutcome(NamedTuple):
     kind: str
     tick: int
     """The one after the job's last."""
     analysis: ModeAnalysis | None
-    findings: list[Finding]
+    findings: list[PoorDamping]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +52,15 @@ class ModeJob:
     """When the disturbance began, in the window's time."""
     still_excited: bool = True
 
-    def run(self) -> Outcome:
+    def run(self) -> JobOutcome:
         try:
             with np.errstate(all="ignore"):
                 analysis, findings = self._ambient() if self.kind == "ambient" else self._ringdown()
         except np.linalg.LinAlgError:  # Data with no structure at all can defeat a decomposition.
             analysis, findings = None, []
-        return Outcome(self.kind, self.tick, analysis, findings)
+        return JobOutcome(self.kind, self.tick, analysis, findings)
 
-    def _ringdown(self) -> tuple[ModeAnalysis | None, list[Finding]]:
+    def _ringdown(self) -> tuple[ModeAnalysis | None, list[PoorDamping]]:
         window, notes = self.window, list[str]()
         jumps = window.time[switchings(window.values, window.rate)]
         start = jumps[-1] + SETTLING if len(jumps) and jumps[-1] > self.onset - 3 else self.onset
@@ -80,10 +80,10 @@ class ModeJob:
         for mode in self._suspects(analysis, margin=0):
             found, size = self._envelope(window, mode)
             if found.damping < self.settings.damping_limit and found.roughness < _MOST_ROUGHNESS:
-                findings.append(Finding(mode, found.damping, size))
+                findings.append(PoorDamping(mode, found.damping, size))
         return analysis, findings
 
-    def _ambient(self) -> tuple[ModeAnalysis | None, list[Finding]]:
+    def _ambient(self) -> tuple[ModeAnalysis | None, list[PoorDamping]]:
         notes: list[str] = []
         window = prepare.without_holes(self.window, notes)
         window, stretches = prepare.complete_part(window, ambient.SHORTEST_STRETCH, notes)
@@ -102,7 +102,7 @@ class ModeJob:
             decay = envelope(correlation * scales, mode.shape * scales, mode.frequency, window.rate).damping
             now, size = self._envelope(latest, mode)
             if decay < self.settings.damping_limit and now.size > 0.5 and latest.time[-1] > -LONGEST:
-                findings.append(Finding(mode, decay, size))
+                findings.append(PoorDamping(mode, decay, size))
         return analysis, findings
 
     def _suspects(self, analysis: ModeAnalysis, margin: float) -> list[Mode]:

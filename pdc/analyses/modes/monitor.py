@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pdc.analyses.modes.history import RATE, History
-from pdc.analyses.modes.jobs import LONGEST, SHORTEST, SHORTEST_AMBIENT, Finding, ModeJob, Outcome
+from pdc.analyses.modes.jobs import LONGEST, SHORTEST, SHORTEST_AMBIENT, JobOutcome, ModeJob, PoorDamping
 from pdc.analyses.modes.prepare import complete_part, without_holes
 from pdc.analyses.modes.settings import Modes
 from pdc.analyses.modes.signals import POWER
@@ -49,7 +49,7 @@ class Alarm:
     """``raised`` or ``cleared``. It is raised again if its oscillation starts to grow, or is located."""
     time: int
     """Nanoseconds since 1970."""
-    finding: Finding
+    finding: PoorDamping
     source: dict[str, Any] | None = None
     """As source location reports it."""
 
@@ -93,7 +93,7 @@ class Alarm:
 
 @dataclass
 class _Suspect:
-    finding: Finding
+    finding: PoorDamping
     kind: str
     seen: int
     """The tick of the last analysis that found it."""
@@ -145,7 +145,7 @@ class ModeMonitor:
         self._busy = True
         return job
 
-    def accept(self, outcome: Outcome) -> list[Alarm]:
+    def accept(self, outcome: JobOutcome) -> list[Alarm]:
         """Returns the alarms that are raised or cleared by it."""
         self._busy = False
         if not self._first <= outcome.tick <= self._history.closed:
@@ -250,7 +250,7 @@ class ModeMonitor:
         if megawatts >= self._settings.swing_mw and now - self._excited >= _LOOK:
             self._onset, self._excited = now - round(LONGEST * RATE), now
 
-    def _found(self, finding: Finding, outcome: Outcome, time: int) -> Alarm | None:
+    def _found(self, finding: PoorDamping, outcome: JobOutcome, time: int) -> Alarm | None:
         """An alarm takes two analyses in a row."""
         hertz = finding.mode.frequency
         known = next((s for s in self._suspects if abs(s.finding.mode.frequency - hertz) < 0.02 + 0.05 * hertz), None)

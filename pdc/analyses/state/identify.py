@@ -35,7 +35,7 @@ class Group(NamedTuple):
     is_whole: bool = False
 
 
-class Finding(NamedTuple):
+class WrongGain(NamedTuple):
     """A group that reads ``gain`` times the truth, or else one of its ``ties`` does."""
 
     group: Group
@@ -84,7 +84,7 @@ class Residuals:
         self.is_checked: Mask = self._rough > self._floors
         """For each group, whether a fault of it would show at all."""
 
-    def findings(self, known: Collection[Group] = ()) -> list[Finding]:
+    def findings(self, known: Collection[Group] = ()) -> list[WrongGain]:
         """The worst first. A ``known`` group needs half the score and wins a tie, so that names do not flicker."""
         bars = np.full(len(self._rough), self._threshold)
         bars[[self._groups.positions[group] for group in known]] /= 2
@@ -142,7 +142,7 @@ class _Fit:
         return chosen
 
 
-def _judge(groups: list[Group], fit: _Fit, others: list[int], known: Collection[Group]) -> Finding | None:
+def _judge(groups: list[Group], fit: _Fit, others: list[int], known: Collection[Group]) -> WrongGain | None:
     """Of the groups that score best, name the one whose gain is most like a fault that instruments really have."""
     scores, errors, powers = fit.given(others)
     if not (scores > fit.bars).any():
@@ -152,7 +152,7 @@ def _judge(groups: list[Group], fit: _Fit, others: list[int], known: Collection[
         group, error = groups[at], complex(errors[at])
         cost, kind = _kind(group, error, powers[at])
         gain = 1 / (1 - error) if abs(1 - error) > 1e-9 else 1e9
-        ranked.append((cost - scores[at], Finding(group, kind, gain)))
+        ranked.append((cost - scores[at], WrongGain(group, kind, gain)))
     least, first = min(ranked, key=lambda each: each[0] - _TIE * (each[1].group in known))
     ties = [(cost, each.group) for cost, each in ranked if each is not first]
     as_likely = tuple(group for cost, group in ties if cost < least + _TIE)

@@ -19,10 +19,10 @@ _BLANK |= {key: [] for key in ("buses", "unobservable", "measured", "suspects", 
 
 @asynccontextmanager
 async def running(settings: Estimation, host: Host) -> AsyncIterator[None]:
-    from pdc.analyses.state.stream import Publisher
+    from pdc.analyses.state.stream import EstimatePublisher
     from pdc.network.live import Metering
 
-    publisher = Publisher(settings.serve) if settings.enabled and settings.serve else None
+    publisher = EstimatePublisher(settings.serve) if settings.enabled and settings.serve else None
     layouts: asyncio.Queue[Meters | None] = asyncio.Queue()
 
     def report(content: dict[str, Any]) -> None:
@@ -33,10 +33,10 @@ async def running(settings: Estimation, host: Host) -> AsyncIterator[None]:
     async def run(metering: Metering) -> None:
         while not (meters := await layouts.get()) or not layouts.empty():
             pass
-        from pdc.analyses.state.service import Service  # Only a PDC with a network pays for SciPy.
+        from pdc.analyses.state.service import LiveEstimator  # Only a PDC with a network pays for SciPy.
 
         metering.on_meters.remove(layouts.put_nowait)
-        await Service(settings, metering, publisher, report, host.post).run(meters)
+        await LiveEstimator(settings, metering, publisher, report, host.post).run(meters)
 
     report({"state": "waiting" if settings.enabled and host.devices.network else "off"})
     async with AsyncExitStack() as stack:

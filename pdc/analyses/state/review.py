@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdc.analyses.state.estimator import PLAUSIBLE, Second, Trust
-from pdc.analyses.state.identify import Finding, Group, Groups, Residuals
+from pdc.analyses.state.identify import Group, Groups, Residuals, WrongGain
 from pdc.analyses.state.model import Factor, Mask, Model
 from pdc.analyses.state.switching import Opening, Switching
 from protocol.network.flow import Phasors
@@ -20,7 +20,7 @@ _FLOWING = 0.05  # pu, that the voltages must call for before a branch with no c
 class Suspect:
     """A finding that has lasted."""
 
-    finding: Finding
+    finding: WrongGain
     is_screened: bool = False
     """It is absurd by itself, whatever the other meters say."""
     clean: int = 0
@@ -114,7 +114,7 @@ class Reviewer:
         suspects = []
         for at in np.flatnonzero((second.highest < PLAUSIBLE[0]) | (second.lowest > PLAUSIBLE[1])):
             whole = Group(tuple(np.flatnonzero(pmus == pmus[voltages[at]]).tolist()), True)
-            finding = Finding(Group(whole.meters[:1]), "ratio", complex(second.highest[at]), as_likely=(whole,))
+            finding = WrongGain(Group(whole.meters[:1]), "ratio", complex(second.highest[at]), as_likely=(whole,))
             suspects.append(Suspect(finding, is_screened=True))
         return suspects
 
@@ -130,7 +130,7 @@ class Reviewer:
                 is_dead[own] = False
         flowing = self._branches_of(sound & live & (self.model.through(mean) > _FLOWING))
         groups += [Group((at,)) for at in np.flatnonzero(is_dead & flowing[meters.branches]).tolist()]
-        return [Suspect(Finding(group, "ratio", 0), is_screened=True) for group in groups]
+        return [Suspect(WrongGain(group, "ratio", 0), is_screened=True) for group in groups]
 
     def _update(self, found: list[Suspect], is_checked: Mask, is_present: Mask) -> None:
         suspects = []
@@ -187,6 +187,6 @@ class Reviewer:
         for suspect in earlier._suspects:
             group, kind, gain, ties, as_likely = suspect.finding
             for each in moved(group):
-                finding = Finding(each, kind, gain, moved(*ties), moved(*as_likely))
+                finding = WrongGain(each, kind, gain, moved(*ties), moved(*as_likely))
                 self._suspects.append(replace(suspect, finding=finding))
         self._switching, self._dead = earlier._switching, earlier._dead & set(self.model.meters.branches.tolist())

@@ -13,7 +13,7 @@ from pdc.analyses.state.frames import EstimateFrames
 from pdc.analyses.state.model import Model
 from pdc.analyses.state.review import Review, Reviewer
 from pdc.analyses.state.settings import Estimation
-from pdc.analyses.state.stream import Publisher
+from pdc.analyses.state.stream import EstimatePublisher
 from pdc.events.event import Event
 from pdc.network.live import Metering
 from pdc.network.meters import Meters
@@ -37,14 +37,14 @@ class _Run(NamedTuple):
     frames: EstimateFrames
 
 
-class Service:
+class LiveEstimator:
     """Feeds the estimator from a worker's meters, and passes on its frames, reports and events."""
 
     def __init__(
         self,
         settings: Estimation,
         metering: Metering,
-        publisher: Publisher | None,
+        publisher: EstimatePublisher | None,
         report: Callable[[records.Json], None],
         post: Callable[[list[Event]], None],
     ) -> None:

@@ -22,7 +22,7 @@ _RETRY = 5.0
 _ROOM = MAX_FRAME_SIZE - 1000  # for a CFG-2's blocks, so that it also fits a datagram
 
 
-class Publisher:
+class EstimatePublisher:
     """The estimates' streams. A network that is too large for one CFG-2 goes on in the next IDCODEs."""
 
     def __init__(self, address: Address) -> None:

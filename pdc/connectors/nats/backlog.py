@@ -8,7 +8,7 @@ from pdc.archive.journal import Entry
 from pdc.archive.recorder import Recorder
 from pdc.connectors.nats.options import SourceOptions
 from pdc.connectors.nats.place import Place
-from pdc.connectors.nats.reader import MAX_UNACKNOWLEDGED, Delivery, NatsReader
+from pdc.connectors.nats.reader import MAX_UNACKNOWLEDGED, DeliveredFrame, NatsReader
 from pdc.devices.frames import Trimmer
 from pdc.devices.table import DeviceTable
 from protocol.c37118.config import StreamConfig
@@ -54,7 +54,7 @@ class _Source:
             lambda reason: log.warning("%s is down for the archive: %s; trying again", self.address, reason)
         )
 
-    async def _record(self, delivery: Delivery) -> None:
+    async def _record(self, delivery: DeliveredFrame) -> None:
         recorder, config = self._recorder, delivery.config
         while recorder.is_full:  # The broker keeps it meanwhile.
             await asyncio.sleep(0.1)

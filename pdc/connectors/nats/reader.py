@@ -44,7 +44,7 @@ _MOST_PATIENCE = 64.0
 T = TypeVar("T")
 
 
-class Delivery(NamedTuple):
+class DeliveredFrame(NamedTuple):
     """A data frame from the stream, its configuration, and the seconds for which its publisher held it."""
 
     config: StreamConfig
@@ -62,7 +62,7 @@ class NatsReader:
     def __init__(
         self,
         address: Address,
-        handle: Callable[[Delivery], Awaitable[None]],
+        handle: Callable[[DeliveredFrame], Awaitable[None]],
         *,
         durable: str | None = None,
         place: Place | None = None,
@@ -213,7 +213,7 @@ class NatsReader:
             place = place._replace(stamp=stamp.soc * 10**6 + stamp.fraction * 10**6 // config.time_base)
             await self._count_missed(place, self.place.slots_before(place, config.rate), is_first)
             held = re.fullmatch(r"[0-9]{1,9}\.[0-9]+", headers.get(nats.HELD_HEADER, ""))
-            await self._handle(Delivery(config, frames, frame, float(held[0]) if held else 0.0))
+            await self._handle(DeliveredFrame(config, frames, frame, float(held[0]) if held else 0.0))
         self.place, self._patience = place, nats.TIMEOUT
         self._unacknowledged.append((place, message))
 
@@ -281,7 +281,7 @@ def _remember(table: dict[str, T], digest: str, value: T) -> None:
 async def read_into(address: Address, inlet: Inlet) -> None:
     """A live inlet gets no backlog, which would seem a slow clock."""
 
-    async def handle(delivery: Delivery) -> None:
+    async def handle(delivery: DeliveredFrame) -> None:
         await inlet.room()
         if not (inlet.live and delivery.held > STALE):
             inlet.frame(delivery.config_frames, delivery.frame)

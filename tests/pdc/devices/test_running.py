@@ -17,7 +17,7 @@ from pdc.charts.bases import Bases
 from pdc.charts.moment import Moment
 from pdc.charts.signals import Signals
 from pdc.inputs.unmatched import PATIENCE, Unmatched
-from pdc.web.fleet import Fleet
+from pdc.web.fleet import FleetView
 from pdc.web.trouble import Judge
 from tests.kit import tshark, wire
 from tests.kit.archives import FIRST, entries, write
@@ -222,5 +222,5 @@ async def test_a_source_whose_pmus_are_all_dropped_has_no_part_in_the_verdict_or
     await net.start(await net.device(wire.single(1), ticking=True), top="pmu = [{ id = 1, drop = true }]")
     await until(lambda: net.source()["delay"])
     status = net.status()
-    assert not Fleet(None, Moment((), 0), Bases(), Judge([], ()), status["sources"]).rows
+    assert not FleetView(None, Moment((), 0), Bases(), Judge([], ()), status["sources"]).rows
     assert status["suggested_wait"] is None

@@ -2,7 +2,7 @@
 
 import math
 
-from pdc.connectors.sttp.publisher.history import Query
+from pdc.connectors.sttp.publisher.history import HistoryQuery
 from pdc.connectors.sttp.publisher.subscription import Subscription
 from tests.kit import archives, wire
 from tests.kit.archives import FIRST
@@ -14,7 +14,7 @@ def replayed(path, config, expression, rest=""):
     catalogue = catalogue_of(config)
     subscription = Subscription.read(f"startTimeConstraint=2027-01-15 08:00:00;{rest}", 1_900_000_000 * 10**9)
     signals = [catalogue.signals[row] for row in catalogue.choose(expression).rows]
-    *blocks, outcome = Query.of(path, subscription, signals, catalogue.shared_ids).answer()
+    *blocks, outcome = HistoryQuery.of(path, subscription, signals, catalogue.shared_ids).answer()
     return [value for block in blocks for value in block.values.tolist()], outcome
 
 

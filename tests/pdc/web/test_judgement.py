@@ -19,7 +19,7 @@ from pdc.printing.reports import status_tables
 from pdc.web import errands
 from pdc.web.bases import FILE, kept_bases
 from pdc.web.moments import active_at
-from pdc.web.trouble import Judge, Seen
+from pdc.web.trouble import Judge, PmuFacts
 from pdc.web.turns import Turns
 from protocol import InputError
 from protocol.batches.shapes import absent_batch, rows_of
@@ -29,7 +29,7 @@ from tests.kit.past import build_past
 START, TENTH = 1_800_000_000 * 10**9, 10**8
 CONFIG = StreamConfig(1, 10, tuple(PmuConfig(idcode, "A", phasors=(PhasorChannel("V1"),)) for idcode in (1, 2)))
 V1 = Signal("1", "magnitude", "V1")
-WELL = Seen(1, "A", {"state": "streaming", "reason": None}, True, 0, False, 1.0)
+WELL = PmuFacts(1, "A", {"state": "streaming", "reason": None}, True, 0, False, 1.0)
 ABSENT = WELL._replace(stat=None, complete=0.0)
 
 
@@ -55,7 +55,7 @@ def steady(count, first=0):
         (WELL._replace(stat=0x0010), [], "trouble", ["lock lost"]),
         (WELL._replace(stat=0x3000), [], "fine", []),
         (WELL, [event("voltage", station="NAMESAKE")], "fine", []),
-        (Seen(1, "A", {"state": "connecting", "reason": None}), [], "unknown", []),
+        (PmuFacts(1, "A", {"state": "connecting", "reason": None}), [], "unknown", []),
     ],
 )
 def test_each_cause_is_named_once_and_the_worst_first(seen, events, verdict, words):

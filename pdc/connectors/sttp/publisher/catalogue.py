@@ -33,7 +33,7 @@ _ACTIVE_NAMES = {
 }
 
 
-class Signal(NamedTuple):
+class PublishedSignal(NamedTuple):
     """One signal of the catalogue."""
 
     guid: bytes
@@ -130,13 +130,13 @@ def _acronyms(pmus: Sequence[Published]) -> list[str]:
     return list(acronyms)
 
 
-def _signals(descriptions: Sequence[Description]) -> Iterator[Signal]:
+def _signals(descriptions: Sequence[Description]) -> Iterator[PublishedSignal]:
     names = [(each.published.pmu.idcode, each.published.identity.recorded.station) for each in descriptions]
     namesakes, widths = Counter(names), Counter[str]()
     for each, name in zip(descriptions, names, strict=True):
         feed, recorded_as = each.published.feed, name if namesakes[name] == 1 else None
         for column, (guid, key) in enumerate(zip(each.guids, each.keys, strict=True), widths[feed]):
-            yield Signal(guid, feed, column, recorded_as, key)
+            yield PublishedSignal(guid, feed, column, recorded_as, key)
         widths[feed] += len(each.guids)
 
 

@@ -44,7 +44,7 @@ Key = tuple[tuple[str, str], int]
 """What finds a signal in another configuration of its PMU: its kind and name, and its turn among namesakes."""
 
 
-class Channel(NamedTuple):
+class PmuSignal(NamedTuple):
     """One of a PMU's signals, as its configuration describes it."""
 
     kind: str
@@ -57,21 +57,23 @@ class Channel(NamedTuple):
     """Among the PMU's phasors, analogs and digital words, in that order."""
 
 
-def channels_of(pmu: PmuConfig) -> Iterator[Channel]:
+def channels_of(pmu: PmuConfig) -> Iterator[PmuSignal]:
     """In the order of a PMU's columns in the readings."""
-    yield Channel("FLAG", "SF", "status flags")
-    yield Channel("FREQ", "FQ", "frequency")
-    yield Channel("DFDT", "DF", "rate of change of frequency")
+    yield PmuSignal("FLAG", "SF", "status flags")
+    yield PmuSignal("FREQ", "FQ", "frequency")
+    yield PmuSignal("DFDT", "DF", "rate of change of frequency")
     for at, phasor in enumerate(pmu.phasors):
         letter, word = ("I", "current") if phasor.is_current else ("V", "voltage")
-        yield Channel(f"{letter}PHM", f"PM{at + 1}", f"{word} magnitude", phasor.name, at)
-        yield Channel(f"{letter}PHA", f"PA{at + 1}", f"{word} angle", phasor.name, at)
+        yield PmuSignal(f"{letter}PHM", f"PM{at + 1}", f"{word} magnitude", phasor.name, at)
+        yield PmuSignal(f"{letter}PHA", f"PA{at + 1}", f"{word} angle", phasor.name, at)
     for at, analog in enumerate(pmu.analogs):
-        yield Channel("ALOG", f"AV{at + 1}", f"analog value {at + 1}", analog.name, len(pmu.phasors) + at)
+        yield PmuSignal("ALOG", f"AV{at + 1}", f"analog value {at + 1}", analog.name, len(pmu.phasors) + at)
     for at, bits in enumerate(pmu.digitals):
         fits = all(len(name) <= _BIT_NAME for name in bits.names)
         names = "".join(name.ljust(_BIT_NAME) for name in bits.names) if fits else "|".join(bits.names)
-        yield Channel("DIGI", f"DV{at + 1}", f"digital word {at + 1}", names, len(pmu.phasors) + len(pmu.analogs) + at)
+        yield PmuSignal(
+            "DIGI", f"DV{at + 1}", f"digital word {at + 1}", names, len(pmu.phasors) + len(pmu.analogs) + at
+        )
 
 
 def keys_of(pmu: PmuConfig) -> list[Key]:
@@ -133,7 +135,7 @@ def _device(published: Published, guid: UUID, acronym: str) -> Row:
     }
 
 
-def _signal(pmu: PmuConfig, channel: Channel, acronym: str) -> Row:
+def _signal(pmu: PmuConfig, channel: PmuSignal, acronym: str) -> Row:
     words = pmu.station, "" if channel.kind == "DIGI" else channel.name, channel.quantity
     return {
         "DeviceAcronym": acronym,

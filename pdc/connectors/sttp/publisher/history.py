@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from pdc.connectors.sttp.publisher.catalogue import Signal
+from pdc.connectors.sttp.publisher.catalogue import PublishedSignal
 from pdc.connectors.sttp.publisher.devices import Key, keys_of
-from pdc.connectors.sttp.publisher.readings import Converter, Picker, Share
+from pdc.connectors.sttp.publisher.readings import Converter, MeasurementPicker, Share
 from pdc.connectors.sttp.publisher.subscription import Subscription
 from protocol.batches.shapes import PerConfig
 from protocol.c37118.config import PmuConfig, StreamConfig
@@ -26,7 +26,7 @@ Indexes = dict[Key, int]
 """The subscriber's index for each key of one PMU's signals."""
 
 
-class Outcome(NamedTuple):
+class AnswerEnd(NamedTuple):
     """The end of an answer."""
 
     text: str
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Query:
+class HistoryQuery:
     """What one historical subscription needs of an archive."""
 
     archive: Path
@@ -47,8 +47,8 @@ class Query:
 
     @classmethod
     def of(
-        cls, archive: Path, subscription: Subscription, signals: Sequence[Signal], shared_ids: Collection[int]
-    ) -> "Query":
+        cls, archive: Path, subscription: Subscription, signals: Sequence[PublishedSignal], shared_ids: Collection[int]
+    ) -> "HistoryQuery":
         wanted: dict[int, dict[str, Indexes]] = {}
         for index, signal in enumerate(signals):
             if signal.recorded_as:
@@ -56,12 +56,12 @@ class Query:
                 wanted.setdefault(idcode, {}).setdefault(station, {})[signal.key] = index
         return cls(archive, replace(subscription, expression=""), len(signals), wanted, shared_ids)
 
-    def answer(self) -> Iterator[Measurements | Outcome]:
+    def answer(self) -> Iterator[Measurements | AnswerEnd]:
         """Blocks in the order of time, with nothing for a PMU while it was absent, and last the outcome."""
         from pdc.archive.reader import Archive  # The publisher imports this module too, and has no use for pyarrow.
 
         assert self.subscription.span
-        picker, count = Picker(self.signals, self.subscription.interval, self.subscription.drops_nan), 0
+        picker, count = MeasurementPicker(self.signals, self.subscription.interval, self.subscription.drops_nan), 0
         try:
             with Archive(self.archive, *self.subscription.span) as archive:
                 search = _Search(self, archive)
@@ -73,19 +73,19 @@ class Query:
                         count += len(found.ticks)
                         yield from (found.rows(slice(at, at + BLOCK)) for at in range(0, len(found.ticks), BLOCK))
         except PhasornetError as error:
-            yield Outcome(f"the archive cannot be read: {error}", has_failed=True)
+            yield AnswerEnd(f"the archive cannot be read: {error}", has_failed=True)
             return
         text = f"the replay has ended, after {plural(count, 'value')}"
         if archive.problems:
-            yield Outcome(f"{text}, but some may be missing: a part of the archive cannot be read", has_failed=True)
+            yield AnswerEnd(f"{text}, but some may be missing: a part of the archive cannot be read", has_failed=True)
         else:
-            yield Outcome(text if count else "the archive has nothing of those signals in that span")
+            yield AnswerEnd(text if count else "the archive has nothing of those signals in that span")
 
 
 class _Search:
     """Tells which recorded PMUs are the wanted ones: by id, and by station too where several have had the id."""
 
-    def __init__(self, query: Query, archive: "Archive") -> None:
+    def __init__(self, query: HistoryQuery, archive: "Archive") -> None:
         self._wanted = query.wanted
         self._stations = archive.stations
         self._found: dict[tuple[int, str], Indexes] = {}

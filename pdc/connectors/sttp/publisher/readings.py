@@ -63,7 +63,7 @@ class Share(NamedTuple):
         return cls(columns.copy(), indexes.astype(np.int32))
 
 
-class Picker:
+class MeasurementPicker:
     """Takes one subscriber's measurements from the readings.
 
     With an ``interval``, in ticks, each signal is sent once in each interval: at its first instant there. The intervals

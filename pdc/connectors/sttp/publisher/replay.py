@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pdc.connectors.sttp.publisher.history import Outcome, Query
+from pdc.connectors.sttp.publisher.history import AnswerEnd, HistoryQuery
 from pdc.connectors.sttp.publisher.session import Session
 from protocol.command.channel import next_message, packed
 from protocol.command.child import child
@@ -31,11 +31,16 @@ _GLANCE = 0.25  # seconds between looks at the pace, and the most that a replay 
 _READER = "pdc.connectors.sttp.publisher.history_process"
 
 
-class Replay:
+class HistoricalReplay:
     """Feeds a session's active cache from the archive, until the span ends or it is stopped."""
 
     def __init__(
-        self, archive: Path, session: Session, has_room: asyncio.Event, counts: Counter[str], before: "Replay | None"
+        self,
+        archive: Path,
+        session: Session,
+        has_room: asyncio.Event,
+        counts: Counter[str],
+        before: "HistoricalReplay | None",
     ) -> None:
         assert session.active and session.catalogue
         self.delivery = session.active
@@ -47,7 +52,9 @@ class Replay:
         self._started: float = before._started if before else 0.0
         self._latest: int | None = None
         self._is_stopped = False
-        query = Query.of(archive, self.delivery.subscription, self.delivery.signals, session.catalogue.shared_ids)
+        query = HistoryQuery.of(
+            archive, self.delivery.subscription, self.delivery.signals, session.catalogue.shared_ids
+        )
         self.task = asyncio.ensure_future(self._run(query))
 
     def stop(self) -> None:
@@ -56,19 +63,19 @@ class Replay:
             self._is_stopped = True
             self.task.cancel()
 
-    async def _run(self, query: Query) -> None:
+    async def _run(self, query: HistoryQuery) -> None:
         await asyncio.sleep(self._due - self._loop.time())
         self._started = self._loop.time()
         try:
             async with _reading(query) as reader:
-                while not isinstance(message := await next_message(reader), Outcome):
+                while not isinstance(message := await next_message(reader), AnswerEnd):
                     await self._send(message)
                 self._end(message)
         except (EOFError, OSError) as error:
             cause = describe(error) if isinstance(error, OSError) else "its reader has died"
-            self._end(Outcome(f"the archive cannot be read: {cause}", has_failed=True))
+            self._end(AnswerEnd(f"the archive cannot be read: {cause}", has_failed=True))
 
-    def _end(self, outcome: Outcome) -> None:
+    def _end(self, outcome: AnswerEnd) -> None:
         if not self._is_stopped:
             self._is_stopped = True
             if outcome.has_failed:
@@ -99,7 +106,7 @@ class Replay:
 
 
 @asynccontextmanager
-async def _reading(query: Query) -> AsyncIterator[asyncio.StreamReader]:
+async def _reading(query: HistoryQuery) -> AsyncIterator[asyncio.StreamReader]:
     """The reader writes to a socket of its own, and so waits whenever we do not read."""
     ours, theirs = socket_pair()
     with theirs:

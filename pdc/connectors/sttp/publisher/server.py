@@ -16,7 +16,7 @@ from pdc.connectors.sttp.publisher.backlog import Backlog
 from pdc.connectors.sttp.publisher.catalogue import Catalogue
 from pdc.connectors.sttp.publisher.options import OutputOptions
 from pdc.connectors.sttp.publisher.readings import Converter
-from pdc.connectors.sttp.publisher.replay import MAX_REPLAYS, Replay
+from pdc.connectors.sttp.publisher.replay import MAX_REPLAYS, HistoricalReplay
 from pdc.connectors.sttp.publisher.session import Session
 from pdc.workers.host import Host, Slots
 from pdc.workers.pipe import Layout
@@ -133,7 +133,7 @@ class Connection(asyncio.Protocol):
         self.has_room = asyncio.Event()
         self._publisher = publisher
         self._backlog = Backlog()
-        self._replay: Replay | None = None
+        self._replay: HistoricalReplay | None = None
         self._is_open = False
         self._closed = asyncio.Event()
 
@@ -201,7 +201,9 @@ class Connection(asyncio.Protocol):
         if self._replay and self._replay.delivery is not wanted:
             self._replay.stop()
         if wanted and publisher.archive and not (self._replay and self._replay.delivery is wanted):
-            self._replay = Replay(publisher.archive, self.session, self.has_room, publisher.counts, self._replay)
+            self._replay = HistoricalReplay(
+                publisher.archive, self.session, self.has_room, publisher.counts, self._replay
+            )
 
     def _bar_to_replay(self) -> str:
         if not self._publisher.archive:

@@ -12,9 +12,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from pdc.connectors.sttp.publisher.catalogue import Catalogue, Signal
+from pdc.connectors.sttp.publisher.catalogue import Catalogue, PublishedSignal
 from pdc.connectors.sttp.publisher.devices import number_of
-from pdc.connectors.sttp.publisher.readings import Picker, Readings, Share
+from pdc.connectors.sttp.publisher.readings import MeasurementPicker, Readings, Share
 from pdc.connectors.sttp.publisher.subscription import NO_UDP, Subscription
 from protocol.errors import FrameError
 from protocol.log import log
@@ -36,14 +36,14 @@ _KEEP_ALIVE = 5  # seconds
 _UNANSWERED = (Command.CONFIRM_NOTICE, Command.CONFIRM_BUFFER_BLOCK, Command.CONFIRM_BASE_TIMES)
 
 
-class Delivery:
+class CacheDelivery:
     """The signals of one cache, and the state of the stream that carries them."""
 
-    def __init__(self, subscription: Subscription, signals: Sequence[Signal], modes: Modes, slot: int) -> None:
+    def __init__(self, subscription: Subscription, signals: Sequence[PublishedSignal], modes: Modes, slot: int) -> None:
         self.subscription = subscription
         self.signals = signals
         self.guids = [signal.guid for signal in signals]
-        self.picker = Picker(len(signals), subscription.interval, subscription.drops_nan)
+        self.picker = MeasurementPicker(len(signals), subscription.interval, subscription.drops_nan)
         self.writer = PacketWriter(tssc=modes.tssc, slot=slot, include_time=subscription.include_time)
         self.shares: dict[str, Share] = {}
         self.has_started = False
@@ -66,7 +66,7 @@ class Session:
     def __init__(self, name: str, send: Callable[[bytes], None], bar_to_replay: Callable[[], str]) -> None:
         self.name = name
         self.subscription: Subscription | None = None
-        self.active: Delivery | None = None
+        self.active: CacheDelivery | None = None
         self.pace = -1
         """Of a replay, as ``Subscription`` has it. A command can change it on the way."""
         self.catalogue: Catalogue | None = None
@@ -76,7 +76,7 @@ class Session:
         self._requests: deque[Request] = deque()
         self._modes = Modes()
         self._has_modes = False
-        self._offered: Delivery | None = None
+        self._offered: CacheDelivery | None = None
         self._offers = 0
         self._is_stale = False  # whether the cache may not be what the subscription now chooses
         self._seconds = self._offered_at = self._commands = 0
@@ -217,16 +217,16 @@ class Session:
             if not (active and active.subscription is subscription and active.guids == [s.guid for s in signals]):
                 self._offer(subscription, signals, catalogue)
 
-    def _offer(self, subscription: Subscription, signals: Sequence[Signal], catalogue: Catalogue) -> None:
+    def _offer(self, subscription: Subscription, signals: Sequence[PublishedSignal], catalogue: Catalogue) -> None:
         has_slots = self._modes.version > 1
         slot, self._offers = self._offers % 2 * has_slots, self._offers + 1
         cached = [CachedSignal(at, s.guid, catalogue.name, number_of(s.guid)) for at, s in enumerate(signals)]
         self._send(response(Response.CACHE, write_cache(cached, self._modes, slot)))
-        self._offered, self._offered_at = Delivery(subscription, signals, self._modes, slot), self._seconds
+        self._offered, self._offered_at = CacheDelivery(subscription, signals, self._modes, slot), self._seconds
         if not has_slots:
             self._switch(self._offered)
 
-    def _switch(self, offered: Delivery) -> None:
+    def _switch(self, offered: CacheDelivery) -> None:
         """If the subscription has changed meanwhile, the next offer takes the active slot, so that must fall silent."""
         assert self.catalogue
         before, self._offered = self.active, None
@@ -238,7 +238,7 @@ class Session:
         self._send(response(code, self._modes.encode(text), to))
 
 
-def _chosen(subscription: Subscription, catalogue: Catalogue) -> tuple[list[Signal], list[str]]:
+def _chosen(subscription: Subscription, catalogue: Catalogue) -> tuple[list[PublishedSignal], list[str]]:
     rows, unknown = catalogue.choose(subscription.expression)
     if len(rows) > MAX_SIGNALS:
         raise FrameError(f"the filter chooses {len(rows):,} signals, over the limit of {MAX_SIGNALS:,}")

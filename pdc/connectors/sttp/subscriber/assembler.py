@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from pdc.connectors.common.inlet import Inlet
-from pdc.connectors.sttp.subscriber.columns import Columns
-from pdc.connectors.sttp.subscriber.devices import Device
+from pdc.connectors.sttp.subscriber.columns import SignalColumns
+from pdc.connectors.sttp.subscriber.devices import RemoteDevice
 from pdc.connectors.sttp.subscriber.inference import Observer
 from pdc.connectors.sttp.subscriber.options import SourceOptions
 from pdc.connectors.sttp.subscriber.regrouper import Loss, Regrouper, WaitRule
@@ -51,14 +51,14 @@ class Assembler:
         # A PDC's outputs cannot wait a second whenever one device loses a frame. A subscriber can.
         self._wait = WaitRule(WAIT, inlet.live) if options.wait is None else WaitRule(options.wait, False)
         self._observer = Observer(options)
-        self._devices: Sequence[Device] = ()
+        self._devices: Sequence[RemoteDevice] = ()
         self._indexes: Mapping[bytes, int] = {}
         self._streams: list[Regrouper] = []
         self._held: list[Measurements] = []
         self._held_count = self._held_since = self._reported_at = 0
         self._said: set[str] = set()
 
-    def use(self, devices: Sequence[Device], indexes: Mapping[bytes, int], now: int) -> None:
+    def use(self, devices: Sequence[RemoteDevice], indexes: Mapping[bytes, int], now: int) -> None:
         """The measurements that follow are of these devices, under this signal index cache."""
         self._end_holding(now)
         self._report_losses()
@@ -110,10 +110,10 @@ class Assembler:
         for batch in batches:
             self._inlet.batch(batch, batch.config.idcode)
 
-    def _rate(self, device: Device) -> int:
+    def _rate(self, device: RemoteDevice) -> int:
         return self.options.rate or self._observer.rates.get((device.acronym, device.rate), device.rate)
 
-    def _nominal(self, device: Device) -> int:
+    def _nominal(self, device: RemoteDevice) -> int:
         return self.options.nominal or device.pmu.nominal or self._observer.nominals.get(device.acronym, 0)
 
     def _knows_all(self) -> bool:
@@ -138,7 +138,7 @@ class Assembler:
         if len(groups) > MAX_RATES:
             raise FrameError(f"its devices have over {MAX_RATES} different rates, which is the limit")
         rates = sorted(groups, key=per_second, reverse=True)
-        layout = [Columns(1 + _IDCODES_APART * at, rate, groups[rate]) for at, rate in enumerate(rates)]
+        layout = [SignalColumns(1 + _IDCODES_APART * at, rate, groups[rate]) for at, rate in enumerate(rates)]
         old = {stream.columns.config.rate: stream for stream in self._streams}
         most_rows = MAX_CELLS // max(sum(len(columns.pmu_of) for columns in layout), 1)
         streams = []
@@ -155,11 +155,11 @@ class Assembler:
             self._inlet.withdraw(range(1 + _IDCODES_APART * len(streams), 2**16))
         self._streams = streams
 
-    def _grouped(self) -> dict[int, list[Device]]:
+    def _grouped(self) -> dict[int, list[RemoteDevice]]:
         """The devices by rate. One that has not shown its rate or nominal frequency is taken to be like most others."""
         usual_rate = _commonest(map(self._rate, self._devices))
         usual_nominal = _commonest(map(self._nominal, self._devices)) or 60
-        groups, findings = defaultdict[int, list[Device]](list), defaultdict[str, list[str]](list)
+        groups, findings = defaultdict[int, list[RemoteDevice]](list), defaultdict[str, list[str]](list)
         for device in self._devices if usual_rate else ():
             rate, nominal = self._rate(device) or usual_rate, self._nominal(device) or usual_nominal
             groups[rate].append(device._replace(pmu=replace(device.pmu, nominal=nominal)))

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc.connectors.sttp.subscriber.devices import Device, SignalIds
+from pdc.connectors.sttp.subscriber.devices import RemoteDevice, SignalIds
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
 from protocol.c37118.layout import Values
@@ -27,13 +27,13 @@ def lookup(numbers: Mapping[bytes, int], indexes: Mapping[bytes, int]) -> Lookup
     return table
 
 
-class Columns:
+class SignalColumns:
     """Says which column of a stream each signal has, and turns rows of those columns into a batch.
 
     The columns run kind by kind, and through the PMUs within each kind, as a batch's arrays do.
     """
 
-    def __init__(self, idcode: int, rate: int, devices: Sequence[Device]) -> None:
+    def __init__(self, idcode: int, rate: int, devices: Sequence[RemoteDevice]) -> None:
         self.devices = devices
         self.config = StreamConfig(idcode, rate, tuple(device.pmu for device in devices))
         kinds = [

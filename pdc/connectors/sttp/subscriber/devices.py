@@ -59,7 +59,7 @@ class SignalIds(NamedTuple):
     digitals: list[bytes]
 
 
-class Device(NamedTuple):
+class RemoteDevice(NamedTuple):
     """A device as a PMU. Its rate and its nominal frequency are 0 if they are not stated."""
 
     acronym: str
@@ -89,7 +89,7 @@ class Directory:
             raise FrameError(f"the metadata has over {MAX_DEVICES:,} devices, which is the limit")
         self._ids = _ids({acronym: self._devices[acronym] for acronym in self._places})
 
-    def devices(self, subscribed: Container[bytes]) -> Iterator[Device]:
+    def devices(self, subscribed: Container[bytes]) -> Iterator[RemoteDevice]:
         """Those that have a signal among these, with only those channels."""
         for acronym in self._devices:
             if places := {place: guid for place, guid in self._places.get(acronym, {}).items() if guid in subscribed}:
@@ -102,7 +102,7 @@ class Directory:
     def kind_of(self, guid: bytes) -> str:
         return _key(self.signals.get(guid, {}), "signalacronym") or "undescribed"
 
-    def _device(self, acronym: str, places: dict[_Place, bytes]) -> Device:
+    def _device(self, acronym: str, places: dict[_Place, bytes]) -> RemoteDevice:
         row, ordered = self._devices[acronym], sorted(places)
         phasors = sorted({number for kind, number in places if kind in ("PM", "PA")})
         analogs, digitals = ([place for place in ordered if place[0] == kind] for kind in ("AV", "DV"))
@@ -132,7 +132,7 @@ class Directory:
         signals = SignalIds(*([places.get(place, b"") for place in group] for group in groups))
         rate = rate if -LONGEST_PERIOD <= rate <= MAX_RATE else 0
         has_stat = not _OTHER_PROTOCOLS.search(_key(row, "protocolname"))
-        return Device(acronym, pmu, rate, signals, pmu.idcode == _integer(row, "accessid"), has_stat)
+        return RemoteDevice(acronym, pmu, rate, signals, pmu.idcode == _integer(row, "accessid"), has_stat)
 
     def _phasor(self, acronym: str, number: int, places: dict[_Place, bytes]) -> PhasorChannel:
         row = self._phasors.get((acronym, number), {})

@@ -7,7 +7,7 @@ from itertools import chain, compress
 import numpy as np
 
 from pdc.connectors.sttp.subscriber.columns import Lookup, lookup
-from pdc.connectors.sttp.subscriber.devices import Device
+from pdc.connectors.sttp.subscriber.devices import RemoteDevice
 from pdc.connectors.sttp.subscriber.options import LONGEST_PERIOD, MAX_RATE, SourceOptions
 from protocol.c37118.status import DATA_ERROR
 from protocol.kernels import Flags
@@ -56,7 +56,7 @@ class Observer:
         self.nominals: dict[str, int] = {}
         self.watch([], {})
 
-    def watch(self, devices: Sequence[Device], indexes: Mapping[bytes, int]) -> None:
+    def watch(self, devices: Sequence[RemoteDevice], indexes: Mapping[bytes, int]) -> None:
         keys = [(device.acronym, device.rate) for device in devices]
         self.rates = {key: self.rates[key] for key in keys if key in self.rates}
         self.nominals = {acronym: self.nominals[acronym] for acronym, _ in keys if acronym in self.nominals}
@@ -69,7 +69,7 @@ class Observer:
         self._wants_rate = np.array([not self._options.rate] * len(devices) + [False])
         self._wants_nominal = np.array([self._lacks_nominal(each) for each in devices] + [False])
 
-    def _lacks_nominal(self, device: Device) -> bool:
+    def _lacks_nominal(self, device: RemoteDevice) -> bool:
         """Whether it is not given, but can be found."""
         return bool(device.signals.frequency[0]) and not (self._options.nominal or device.pmu.nominal)
 

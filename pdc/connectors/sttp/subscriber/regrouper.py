@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pdc.connectors.sttp.subscriber.columns import Columns, Lookup, lookup
+from pdc.connectors.sttp.subscriber.columns import Lookup, SignalColumns, lookup
 from protocol.c37118.decoder import Batch
 from protocol.c37118.slots import SECOND, frames_and_seconds, per_second, slot_at
 from protocol.kernels import Flags, Integers, Singles, Table, inline, kernel
@@ -77,7 +77,7 @@ class Regrouper:
     ``now`` is in nanoseconds, near the host's time, and never steps.
     """
 
-    def __init__(self, columns: Columns, wait: WaitRule, most_rows: int, released: int | None = None) -> None:
+    def __init__(self, columns: SignalColumns, wait: WaitRule, most_rows: int, released: int | None = None) -> None:
         self.columns = columns
         self.released = released
         """The last slot that went out."""
