@@ -9,17 +9,15 @@ import sys
 from collections.abc import Callable
 from enum import Enum, EnumType
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 from zlib import crc32
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol import host
+from protocol import compiler
 
 Bytes = NDArray[np.uint8]
 Words = NDArray[np.uint16]
@@ -40,21 +38,6 @@ _COMMON = {"error_model": "numpy", "_nrt": False}
 
 uncached: list[str] = []
 """The kernels for which no folder could be written."""
-
-
-def _skip_blas() -> None:
-    """numba imports scipy.linalg to see whether it has BLAS: a third of our start-up, for something no kernel uses."""
-    blas = "scipy.linalg.cython_blas"
-    if blas not in sys.modules:
-        sys.modules[blas] = None  # type: ignore[assignment]
-        try:
-            import_module("numba.np.arraymath")
-        finally:
-            del sys.modules[blas]
-
-
-if host.is_ours:  # A user's own kernels may want BLAS.
-    _skip_blas()
 
 
 @cache
@@ -109,10 +92,10 @@ def _compile(function: F, **options: Any) -> F:
     function.__qualname__ += f"_{_checksum(function.__module__):08x}"
     options |= _COMMON | {"nogil": True, "no_cfunc_wrapper": True}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return cast(F, compiler.load().njit(cache=True, **options)(function))
     except RuntimeError:  # No writable folder for the cache: compile at each start instead.
         uncached.append(function.__name__)
-        return cast(F, numba.njit(**options)(function))
+        return cast(F, compiler.load().njit(**options)(function))
 
 
 def kernel(function: F) -> F:
@@ -128,7 +111,7 @@ def vector_kernel(function: F) -> F:
 def inline(function: F) -> F:
     """Compile a helper into each kernel that calls it. Python must not call it."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**_COMMON, **options)(function))
+    return cast(F, compiler.load().njit(**_COMMON, **options)(function))
 
 
 def as_bytes(data: bytes | bytearray | memoryview) -> Bytes:

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from pdc.alignment.tables import LOSSES, NEVER, Memory, frame_at, integer_record
-from protocol.c37118.decoder import decode_block, mark_absent, wrapped
+from protocol.c37118.blocks import decode_block, mark_absent, wrapped
 from protocol.c37118.layout import Layout, Values
 from protocol.c37118.status import CLOCK_CODE, CONFIG_CHANGE, DATA_ERROR, MODIFIED, TRIGGER, UNSYNCHRONISED
 from protocol.c37118.wire import load_u8, load_u16

@@ -27,8 +27,8 @@ from pdc.alignment.tables import (
     frame_at,
 )
 from pdc.devices.diagnosis import FREQUENCY_RANGE
+from protocol.c37118.blocks import ABSENT_INTEGER, is_data_frame
 from protocol.c37118.config import FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR
-from protocol.c37118.decoder import ABSENT_INTEGER, is_data_frame
 from protocol.c37118.slots import SECOND
 from protocol.c37118.status import (
     ABSENT,

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar
 from pydantic import BeforeValidator
 
 from pdc.calculated.calculation import Calculation, ChannelName, Columns, Operand, Results, Slot, differ, is_usable
-from protocol.c37118.decoder import wrapped
+from protocol.c37118.blocks import wrapped
 from protocol.kernels import kernel
 from protocol.phases import Component
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdc.charts.signals import wrapped
 from protocol.kernels import Integers
 
 SUMMARY_STEP = 2 * 10**9
@@ -10,6 +9,11 @@ SUMMARY_STEP = 2 * 10**9
 DAY_STEP = 60 * 10**9
 """The same for the summaries of a whole day."""
 ROUNDING = 10_000  # nanoseconds; a stamp rounded to the microsecond may fall just before its bucket
+
+
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    """The same angles within plus or minus 180 degrees."""
+    return np.asarray(angles - 360 * np.rint(angles / 360))
 
 
 class Buckets:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pdc.charts.bases import Floors, Scale
-from pdc.charts.buckets import Band, Buckets
+from pdc.charts.buckets import Band, Buckets, wrapped
 from pdc.charts.feeds import Feed
-from pdc.charts.signals import Signal, Signals, wrapped
+from pdc.charts.signals import Signal, Signals
 from protocol.kernels import Integers, Singles
 
 

@@ -44,10 +44,6 @@ def analog_signals(key: str, pmu: PmuConfig) -> list[Signal]:
     return [Signal(key, "value", *name) for name in numbered(analog.name for analog in pmu.analogs)]
 
 
-def wrapped(angles: np.ndarray) -> np.ndarray:
-    return np.asarray(angles - 360 * np.rint(angles / 360))
-
-
 class Signals:
     def __init__(
         self, config: StreamConfig, keys: list[str] | None = None, devices: Sequence[Device | None] = ()

@@ -3,18 +3,18 @@
 from pdc.alignment.aligner import Aligner, Member, Policy
 from pdc.alignment.store import Store
 from pdc.alignment.timekeeper import Timekeeper
-from pdc.batches.loading import spare_the_compiler
 from pdc.batches.warmup import SMALLEST, warm_decoder, warm_encoder
 from pdc.calculated.calculator import warm_calculations
-from protocol import host
+from protocol import compiler, host
 from protocol.c37118.slots import SECOND
+from protocol.system.memory import give_back
 from protocol.transport import bulk_tcp, bulk_udp, sockets
 
 
 def warm_concentrator() -> None:
     """Pass a frame through the whole data path."""
     if host.is_ours:
-        spare_the_compiler()
+        compiler.spare()
     warm_decoder()
     warm_calculations()
     if sockets.BULK_IO:
@@ -30,3 +30,5 @@ def warm_concentrator() -> None:
     for _ in range(2):  # The second time it is late.
         aligner.note(arrivals, 0)
         list(aligner.release(0))
+    if host.is_ours:
+        give_back(compiler.LIBRARY)

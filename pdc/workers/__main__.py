@@ -5,6 +5,7 @@ import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
+from protocol import compiler
 from protocol.command import runner
 from protocol.command.child import sockets_from_parent
 from protocol.command.process import start_process
@@ -12,11 +13,11 @@ from protocol.errors import PhasornetError
 from protocol.log import log
 from protocol.system import signals
 from protocol.system.limits import lower_priority
+from protocol.system.memory import give_back
 from protocol.transport.tasks import background
 
 
 async def work() -> None:
-    from pdc.batches.loading import spare_the_compiler
     from pdc.batches.warmup import warm_decoder
     from pdc.workers.host import Host
 
@@ -38,11 +39,12 @@ async def work() -> None:
                 warm_decoder()
             if start.niceness:
                 lower_priority(start.niceness)
+            give_back(compiler.LIBRARY)
             host.listen()
             await stack.enter_async_context(background(host.keep_counting()))
             yield
 
-    spare_the_compiler()
+    compiler.spare()
     await host.channel.connect(channel)
     async with background(hurry_if_orphaned()):
         await runner.keep_running(running(), None, host.stopping.wait)

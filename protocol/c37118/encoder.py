@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from protocol.c37118.blocks import ABSENT_INTEGER, ANGLE_STEP, wrapped
 from protocol.c37118.config import FLOAT_ANALOGS, FLOAT_FREQUENCY, FLOAT_PHASORS, POLAR, StreamConfig, frame_spans
 from protocol.c37118.crc import crc
-from protocol.c37118.decoder import ABSENT_INTEGER, ANGLE_STEP, wrapped
 from protocol.c37118.frames import MAX_FRAME_SIZE, SYNC, Stamp
 from protocol.c37118.layout import Layout, Values
 from protocol.c37118.status import DATA_ERROR, PMU_ERROR

@@ -10,7 +10,7 @@ from pdc.analyses.incidents.history import RATE, History, time_of
 from pdc.analyses.incidents.incident import Extreme, Traces, traced
 from pdc.analyses.incidents.onsets import SPAN, changes, floors
 from pdc.analyses.incidents.settings import Incidents
-from pdc.charts.signals import wrapped
+from pdc.charts.buckets import wrapped
 from protocol.kernels import Flags, Singles
 
 BEFORE = 2 * RATE

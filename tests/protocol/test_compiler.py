@@ -6,19 +6,19 @@ import sys
 import numba
 import pytest
 
-from pdc.batches.loading import TRIED_WITH
+from protocol.compiler import TRIED_WITH
 
 PROGRAM = """
 import sys
 import numba, numpy
-from pdc.batches.loading import spare_the_compiler
+from protocol import compiler
 from pdc.batches.warmup import warm_decoder
 
 @numba.njit(cache=True)
 def allocating():
     return numpy.empty(3)
 
-spare_the_compiler()
+compiler.spare()
 warm_decoder()
 print("numba.np.polynomial" in sys.modules, len(allocating()), len(allocating.stats.cache_hits))
 """
