@@ -13,6 +13,8 @@ _DER = b"\x30\x82"  # how a certificate begins in binary, as Windows exports it
 def tls_context(address: Address, *, server: bool) -> ssl.SSLContext | None:
     """``ca`` is whom to trust. Given to a server, it makes client certificates compulsory."""
     if not (address.is_secure or address.ca or address.cert):
+        if address.key:
+            raise InputError(f"{address}: a key alone would not turn TLS on; add &cert=FILE, its certificate")
         return None
     try:
         context = _trusting(address.ca, ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH)

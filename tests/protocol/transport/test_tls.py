@@ -2,6 +2,7 @@ import subprocess
 
 import pytest
 
+import pdc
 from protocol.errors import InputError
 from protocol.transport.address import parse_source
 from protocol.transport.tls import tls_context
@@ -47,3 +48,9 @@ def test_an_issuer_is_read_however_it_was_saved(options, folder):
 def test_the_file_at_fault_is_named(options, cause, folder):
     with pytest.raises(InputError, match=cause):
         context(options, folder)
+
+
+@pytest.mark.parametrize("scheme", ["nats", "kafka"])
+def test_a_key_alone_does_not_go_in_the_clear(scheme, folder):
+    with pytest.raises(InputError, match="a key alone would not turn TLS on; add &cert=FILE"):
+        pdc.start(connect="tcp://127.0.0.1:9/1", serve=f"{scheme}://127.0.0.1:9/a?key={folder}/server.key").close()
