@@ -13,6 +13,7 @@ RETRY_INTERVAL = 1.0
 _SHORTEST_INTERVAL = 0.2
 _LONGEST_INTERVAL = 60.0
 _BRISK_TRIES = 5
+_SLOWEST_ANSWER = 10.0
 
 
 class Handshake:
@@ -20,7 +21,14 @@ class Handshake:
         self._request = Command.SEND_CFG3 if cfg == 3 else Command.SEND_CFG2
         self._configured = False
         self._unanswered = 0
-        self._asked_at = self._started_at = -math.inf
+        self._asked_at = self._started_at = self._spare_until = -math.inf
+
+    def declines_cfg3(self, now: float) -> bool:
+        """Whether a CFG-3 would be the second answer of a device that was only slow to give its CFG-2.
+
+        To take it would change the stream's names and scales, for no other reason than that slowness.
+        """
+        return self._configured and self._request is Command.SEND_CFG2 and now < self._spare_until
 
     def configured(self, kind: FrameType) -> None:
         if not self._configured:
@@ -37,7 +45,10 @@ class Handshake:
         self._asked_at = now
         self._unanswered += 1
         if not self._configured and self._unanswered == 2:  # It may have only the other kind.
-            return Command.SEND_CFG2 if self._request is Command.SEND_CFG3 else Command.SEND_CFG3
+            if self._request is Command.SEND_CFG3:
+                return Command.SEND_CFG2
+            self._spare_until = now + _SLOWEST_ANSWER
+            return Command.SEND_CFG3
         if not self._configured and self._unanswered == 3:  # It may send one with its data.
             return Command.DATA_ON
         return self._request

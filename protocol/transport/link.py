@@ -27,6 +27,7 @@ CLOSED_BY_US = "closed by us"
 NOT_C37118 = "what it sends is not C37.118"
 FLOODING = "it floods us with frames"
 _SLICE = 16384  # bytes read between checks for noise
+_CFG3 = int(FrameType.CFG3)
 
 
 class Bulk(Protocol):
@@ -151,14 +152,18 @@ class Link:
     def _process(self, data: bytes, last: bool) -> None:
         splitter = self.receiver.splitter
         self._noise -= splitter.frames - self.frames
-        events = list(self.receiver.feed(data, last=last))
-        ask = bool(self.receiver.wanted)
-        for event in events:
-            if isinstance(event, DataFrame):
-                self.frames += 1
-            elif isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
-                self._configured(event)
-                ask = True
+        events, ask = list[Event](), False
+        for frame in splitter.feed(data, last=last):
+            if frame[1] >> 4 == _CFG3 and self._handshake.declines_cfg3(time.monotonic()):
+                continue
+            for event in self.receiver.accept(frame):
+                events.append(event)
+                if isinstance(event, DataFrame):
+                    self.frames += 1
+                elif isinstance(event, ConfigFrame) and event.type is not FrameType.CFG1:
+                    self._configured(event)
+                    ask = True
+        ask = ask or bool(self.receiver.wanted)
         self._noise += splitter.frames - self.frames
         self._sink.deliver(self, events)
         if splitter.overwhelmed:

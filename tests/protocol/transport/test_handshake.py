@@ -1,8 +1,14 @@
+import time
 from itertools import pairwise
 
+import pytest
+
 from protocol.c37118.frames import Command, FrameType
+from protocol.transport.address import parse_source
 from protocol.transport.backoff import LONGEST_DELAY, Backoff
 from protocol.transport.handshake import Handshake
+from protocol.transport.link import Link, Sink
+from tests.kit import wire
 
 
 def commands(handshake, start, end, has_data=False, wants_config=False):
@@ -39,3 +45,32 @@ def test_backoff_grows_to_a_limit_and_starts_over():
     assert all(a < b for a, b in pairwise(delays[:5])) and max(delays) <= LONGEST_DELAY
     backoff.reset()
     assert backoff.next_delay() < delays[1]
+
+
+class Kinds(Sink):
+    def __init__(self):
+        self.taken = []
+
+    def deliver(self, link, events):
+        self.taken += [event.type for event in events]
+
+
+@pytest.mark.parametrize(
+    ("answers", "taken"),
+    [("cfg2 cfg3", [FrameType.CFG2]), ("cfg3", [FrameType.CFG3]), ("cfg3 cfg3", [FrameType.CFG3] * 2)],
+)
+def test_a_slow_device_that_answers_both_requests_has_one_configuration(answers, taken):
+    sink, device, sent = Kinds(), wire.single(7), []
+    link = Link(parse_source("tcp://a/7"), 7, "a", sink, send=sent.append, on_close=lambda: None)
+    link.ask(time.monotonic() - 1.5)
+    link.ask(time.monotonic())
+    assert [frame[15] for frame in sent] == [Command.SEND_CFG2, Command.SEND_CFG3]
+    link.process(b"".join(getattr(device, kind)() for kind in answers.split()))
+    assert sink.taken == taken
+
+
+def test_a_later_cfg3_is_taken():
+    handshake = Handshake(2)
+    commands(handshake, 0, 2)
+    handshake.configured(FrameType.CFG2)
+    assert handshake.declines_cfg3(3) and not handshake.declines_cfg3(30)
