@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
-from pdc.cli.options import ChannelChoice, End, PmuChoice, Start
+from pdc.cli.options import ChannelChoice, EndInFile, PmuChoice, StartInFile
 from protocol.command.options import Layout, PhasorFormat, PhasorOutput
 from protocol.command.table_options import FileHints, Listing, takes_hints
 from protocol.system.limits import lower_priority
@@ -21,8 +21,8 @@ def export(
     archive: Annotated[
         Path, Argument(metavar="ARCHIVE", help="An archive, or any phasor file: a capture, a table or COMTRADE.")
     ],
-    start: Start = None,
-    end: End = None,
+    start: StartInFile = None,
+    end: EndInFile = None,
     pmu: PmuChoice = None,
     channel: ChannelChoice = None,
     style: PhasorFormat = None,
@@ -46,18 +46,19 @@ def export(
 ) -> None:
     """Print or convert a phasor file. An archive may be in use, or just have crashed."""
     from pdc.batches.choice import Choice
-    from pdc.client.files import ArchiveFile, open_file
+    from pdc.client.files import ArchiveFile, Bounds, open_file
     from pdc.printing.export import export
     from pdc.printing.files import export_file
     from pdc.printing.writers import Output
     from protocol.command.progress import progress
     from protocol.errors import InputError
     from protocol.formats.readers.listing import print_listing
-    from protocol.formats.times import parse_span
 
-    span, choice = parse_span(start, end), Choice(pmu, channel)
+    bounds, choice = Bounds.parse(start, end), Choice(pmu, channel)
     if event is not None:
-        span = _around(event, archive, state, before, after, span)
+        if bounds.has_offset:
+            raise InputError("with --event, give the seconds as --before and --after, or --start and --end as times")
+        bounds = Bounds(_around(event, archive, state, before, after, bounds.times))
     elif (before, after, state) != (None, None, None):
         raise InputError("--before, --after and --state go with --event NUMBER")
     if listing and (style or output or layout):
@@ -67,15 +68,18 @@ def export(
     Output(style, output, layout, inputs)  # A mistake is better told before a long file is read.
     if archive.is_dir():
         lower_priority(10)  # The PDC may be running on this machine, and its streams cannot wait.
+        if bounds.has_offset:  # An archive is given its span as it is opened.
+            with open_file(archive) as whole:
+                bounds = Bounds(bounds.span(whole))
     with progress(f"reading {archive.name}") as report:
-        file = open_file(archive, hints, report, span, choice)
+        file = open_file(archive, hints, report, bounds.times, choice)
     with file:
         if listing:
             print_listing(file)
         elif isinstance(file, ArchiveFile):
             export(file.archive, choice, style, output, layout)
         else:
-            export_file(file, span, choice, style, output, layout)
+            export_file(file, bounds.span(file), choice, style, output, layout)
 
 
 def _around(

@@ -46,10 +46,13 @@ def modes(
     from pdc.analyses.modes.reference import read_reference
     from pdc.client.files import open_file
     from protocol.command.progress import progress
+    from protocol.errors import InputError
     from protocol.formats.destination import Destination
     from protocol.formats.readers.listing import print_listing
 
     if listing:
+        if style or output:
+            raise InputError("--list only prints, so it takes no --format or --output; to keep it, add > FILE")
         with progress(f"Reading {file.name}") as report:
             opened = open_file(file, hints, report)
         with opened:

@@ -24,5 +24,8 @@ AnalysisSettings = Annotated[
     Path | None,
     Option(metavar="FILE", help="The settings of `pdc run`: its devices, calculated channels and analyses."),
 ]
-StartInFile = Annotated[str | None, Option(metavar="S", help="From here on: seconds into the file, or a time in UTC.")]
-EndInFile = Annotated[str | None, Option(metavar="S", help="Up to here, which is left out.")]
+StartInFile = Annotated[
+    str | None,
+    Option(metavar="TIME", help="From here on: seconds into the file, or 2026-01-31T12:00, today or -2h, in UTC."),
+]
+EndInFile = Annotated[str | None, Option(metavar="TIME", help="Up to here, which is left out.")]

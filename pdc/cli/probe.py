@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Exit, Option
 
-from pdc.cli.options import End, PmuChoice, Start
+from pdc.cli.options import EndInFile, PmuChoice, StartInFile
 from protocol.command.options import PageOutput, ReportFormat, positive
 from protocol.command.table_options import FileHints, takes_hints
 from protocol.formats.styles import ReportStyle
@@ -57,13 +57,14 @@ def probe(
     rotation: Annotated[Rotation, Option(case_sensitive=False, help="The system's order of phases.")] = Rotation.ABC,
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if a check fails.")] = False,
     pmu: PmuChoice = None,
-    start: Start = None,
-    end: End = None,
+    start: StartInFile = None,
+    end: EndInFile = None,
     *,
     hints: FileHints,
 ) -> None:
     """Test a device: its wiring, values, rate, loss and clock, or else why it does not work."""
     from pdc.batches.choice import Choice
+    from pdc.client.files import Bounds
     from pdc.client.probe import examine, examine_file
     from pdc.client.probed import ProbeRequest
     from pdc.commissioning.bay import Expected
@@ -73,7 +74,6 @@ def probe(
     from pdc.connectors.table import parse_source
     from protocol.errors import InputError
     from protocol.formats.destination import Destination
-    from protocol.formats.times import parse_span
 
     if (mw is None) != (mvar is None) or mw == mvar == 0:
         raise InputError("give both --mw and --mvar, as the meter of a loaded bay shows them")
@@ -96,7 +96,7 @@ def probe(
         raise InputError(f"--record and --output both name {output}; the report would replace the recording")
     destination = Destination(style, output, [Path(url), *filter(None, [hints.config])] if is_file else ())
     if is_file:
-        report = examine_file(Path(url), hints, parse_span(start, end), request)
+        report = examine_file(Path(url), hints, Bounds.parse(start, end), request)
     else:
         report = examine(parse_source(url), duration, record, request)
     destination.write(report, tables, lambda: page(report, datetime.now(UTC)))

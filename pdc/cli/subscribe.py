@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pdc.cli.options import ChannelChoice, PmuChoice
-from protocol.command.options import Duration, Layout, PhasorFormat, PhasorOutput, positive
+from protocol.command.options import Layout, PhasorFormat, PhasorOutput, positive
 
 
 def subscribe(
@@ -17,7 +17,10 @@ def subscribe(
     style: PhasorFormat = None,
     output: PhasorOutput = None,
     layout: Layout = None,
-    duration: Duration = None,
+    duration: Annotated[
+        float | None,
+        Option(metavar="SECONDS", callback=positive, help="Stop after this long, the time to connect included."),
+    ] = None,
     timeout: Annotated[
         float, Option(metavar="SECONDS", callback=positive, help="Give up if nothing has answered by then.")
     ] = 10,

@@ -1,22 +1,28 @@
 """Open any phasor file. The archive's reader is pdc's own, so it is handed to the shared table of readers here."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from pdc.batches.choice import Choice
 from protocol.c37118.config import StreamConfig
 from protocol.c37118.decoder import Batch
+from protocol.c37118.slots import SECOND
 from protocol.errors import InputError, require
 from protocol.formats.readers.base import MAX_BYTES, Contents, Cut, Hints, PhasorFile, Reader, Report
 from protocol.formats.readers.table import open_phasors
+from protocol.formats.times import parse_span
 from protocol.kernels import Integers
 from protocol.transport.address import is_source
 
 Span = tuple[int | None, int | None]
+
+_LONGEST = 10**7  # seconds into a file. A larger number is Unix time, or a date such as 20260131.
 
 
 class ArchiveFile(PhasorFile):
@@ -51,6 +57,41 @@ class ArchiveFile(PhasorFile):
         if not runs:
             raise InputError(f"{self.path} has no readable frame in that span")
         return runs, np.repeat(np.arange(len(runs)), [len(run.time) for run in runs])
+
+
+class Bounds(NamedTuple):
+    """A command's ``--start`` and ``--end``. Each is a time, or else an offset in seconds from a file's first frame."""
+
+    times: Span
+    offsets: tuple[float | None, float | None] = (None, None)
+
+    @classmethod
+    def parse(cls, start: str | None, end: str | None) -> "Bounds":
+        first, last = _seconds(start), _seconds(end)
+        return cls(parse_span(start if first is None else None, end if last is None else None), (first, last))
+
+    @property
+    def has_offset(self) -> bool:
+        return self.offsets != (None, None)
+
+    def span(self, file: PhasorFile) -> Span:
+        if not self.has_offset:
+            return self.times
+        origin = file.contents().first
+        if isinstance(file, ArchiveFile) and origin < _LONGEST * SECOND:
+            origin = 0  # An archive takes Unix seconds, and those of early 1970 are this small.
+        pairs = zip(self.offsets, self.times, strict=True)
+        start, end = (time if offset is None else origin + round(offset * SECOND) for offset, time in pairs)
+        if end is not None and end <= (origin if start is None else start):
+            raise InputError("the end must be after the start")
+        return start, end
+
+
+def _seconds(text: str | None) -> float | None:
+    with suppress(ValueError):
+        if text is not None and 0 <= float(text) < _LONGEST:
+            return float(text)
+    return None
 
 
 def open_file(

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pdc.batches.warmup import warm_decoder
-from pdc.client.files import Span, check_rereadable, open_file
+from pdc.client.files import Bounds, check_rereadable, open_file
 from pdc.client.probed import Probed, ProbeRequest, Report
 from pdc.client.subscriber import Subscriber, warm_readers
 from pdc.commissioning.bay import Origin
@@ -238,16 +238,16 @@ def _examine_connector(address: Address, duration: float, request: ProbeRequest)
     return probed.report(origin, is_c37118=False, before=failures, after=subscriber.remarks, remap=remap)
 
 
-def examine_file(path: Path, hints: Hints, span: Span, request: ProbeRequest) -> Report:
+def examine_file(path: Path, hints: Hints, bounds: Bounds, request: ProbeRequest) -> Report:
     """Read any phasor file to its end."""
     check_rereadable(path)
     probed = Probed(str(path), request)
     with progress(f"reading {path.name}") as show:
-        file = open_file(path, hints, show, span)
+        file = open_file(path, hints, show, bounds.times)
     with file:
         contents = file.contents()
         with progress(f"checking {path.name}", contents.last - contents.first + 1) as show:
-            for batch in Cut(*span).batches(file.batches()):
+            for batch in Cut(*bounds.span(file)).batches(file.batches()):
                 probed.add(batch)
                 show(int(batch.time[-1]) - contents.first)
         remarks = [each.replace("--list", "`pdc export --list`") for each in file.remarks()]

@@ -1,25 +1,21 @@
 """A span of a phasor file, read as the PDC's monitor would have seen it, in bounded memory."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pdc.calculated.calculation import Calculation
 from pdc.charts.feeds import Feed
 from pdc.charts.signals import Signals
-from pdc.client.files import ArchiveFile, Span, check_rereadable, open_file
+from pdc.client.files import ArchiveFile, Bounds, check_rereadable, open_file
 from pdc.devices.table import DeviceTable
 from pdc.offline.fitting import Fitting
 from protocol.c37118.decoder import Batch
-from protocol.c37118.slots import SECOND
 from protocol.command.progress import progress
 from protocol.errors import InputError
 from protocol.formats.joining import joining
 from protocol.formats.readers.base import Cut, Hints, PhasorFile
-from protocol.formats.times import parse_span
 from protocol.log import log
-
-_LONGEST = 1e8  # seconds into a file. A larger number is Unix time.
 
 
 class Playback:
@@ -76,31 +72,15 @@ def playing(
     end: str | None = None,
 ) -> Iterator[Playback]:
     """``start`` and ``end`` are seconds into the file, or times. What the user should know goes to the log."""
-    offsets = [_seconds(start), _seconds(end)]
-    times = parse_span(start if offsets[0] is None else None, end if offsets[1] is None else None)
+    bounds = Bounds.parse(start, end)
     check_rereadable(path)
     with ExitStack() as stack:
         with progress(f"Reading {path.name}") as report:
-            file = stack.enter_context(open_file(path, hints, report, times))
-            origin = file.contents().first
-        playback = Playback(file, Cut(*_span(origin, offsets, times)), table, calculations, stack)
+            file = stack.enter_context(open_file(path, hints, report, bounds.times))
+            span = bounds.span(file)
+        playback = Playback(file, Cut(*span), table, calculations, stack)
         for problem in playback.problems:
             log.warning("%s", problem, extra={"topic": problem})
         yield playback
         for remark in file.remarks():
             log.warning("%s", remark, extra={"topic": remark})
-
-
-def _seconds(text: str | None) -> float | None:
-    with suppress(ValueError):
-        if text is not None and 0 <= float(text) < _LONGEST:
-            return float(text)
-    return None
-
-
-def _span(origin: int, offsets: list[float | None], times: Span) -> Span:
-    pairs = zip(offsets, times, strict=True)
-    start, end = (time if offset is None else origin + round(offset * SECOND) for offset, time in pairs)
-    if end is not None and end <= (origin if start is None else start):
-        raise InputError("the end must be after the start")
-    return start, end
