@@ -25,6 +25,7 @@ NO_STAMP = 0xFFFFFFFF
 _CHUNK_VALUES = 2**18
 _HEADER_LINES = 5 * MAX_CHANNELS  # Both kinds of channel, even with an empty line after each
 _HUNDREDS, _THOUSANDS = re.compile(r"-?\d{1,3}"), re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
+_MILLIONS = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})+")
 _MARKER = r"^[ \t\"]*-+[ \t]*file[ \t]+type[ \t:]*({})[^\r\n]*(\r\n|\r|\n|\Z)"
 
 
@@ -201,10 +202,15 @@ class Comtrade:
 
 
 def _grouped(rows: list[Row], width: int) -> tuple[int, str] | None:
-    """The first line and cell like 8,165 or 8.165, if all the other values are whole and under 1,000."""
+    """The first line and cell like 8,165 or 8.165, if all the other values are whole and under 1,000.
+
+    The likes of 1,000,000 leave no doubt.
+    """
     first = None
     for line, cells in rows:
         for cell in cells[:width]:
+            if _MILLIONS.fullmatch(cell):
+                return line, cell
             if _THOUSANDS.fullmatch(cell):
                 first = first or (line, cell)
             elif cell and not _HUNDREDS.fullmatch(cell):

@@ -19,7 +19,15 @@ from protocol.c37118.slots import SECOND
 from protocol.errors import InputError
 from protocol.formats import encodings
 from protocol.formats.csv_table import column_limit
-from protocol.formats.sheet_cells import MISSING, day_comes_first, kind_of, parse_number, parse_time
+from protocol.formats.sheet_cells import (
+    MISSING,
+    Ambiguous,
+    day_comes_first,
+    header_zone,
+    kind_of,
+    parse_number,
+    parse_time,
+)
 from protocol.formats.sheet_layout import Row, filled_width, find_layout, find_named_layout, is_comment, split
 from protocol.kernels import Doubles, Integers
 
@@ -81,6 +89,7 @@ class Sheet:
         """The share of the file that has been read."""
         sample = (cell for _, cells in layout.sample for cell in cells)
         self._day_first = dates.lower() == "dmy" if dates else day_comes_first(sample)
+        self._zones = {column: self._zone(column) for column, kind in enumerate(self.kinds) if kind == "time"}
 
     def rows(self) -> Iterator[Row]:
         """The line number and the trimmed cells of each row of data, as wide as the table. It may be called again."""
@@ -169,7 +178,7 @@ class Sheet:
             return NO_TIME
         try:
             if self.kinds[column] == "time":
-                return parse_time(cell, self._day_first)
+                return parse_time(cell, self._day_first, self._zones[column])
             seconds = parse_number(cell, self._layout.decimal)
             if not abs(seconds) < _LATEST:
                 raise ValueError("is too large for a time in seconds")
@@ -183,6 +192,13 @@ class Sheet:
     def refusal(self, cell: str, line: int, column: int, cause: object) -> InputError:
         name = f"{self.names[column]!r:.60}" if self.names[column] else column + 1
         return InputError(f"{self.path}, line {line}, column {name}: {cell!r:.60} {cause}")
+
+    def _zone(self, column: int) -> int:
+        try:
+            return next(filter(None, (header_zone(row[column]) for row in self.headers)), 0)
+        except Ambiguous as error:
+            self._note(f"column {self.names[column]!r:.60}: {error}")
+            return 0
 
     def _is_remark(self, cells: list[str]) -> bool:
         lone = len(self.kinds) > 1 and self.kinds[0] != "text" and not any(cells[1:])

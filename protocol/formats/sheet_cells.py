@@ -24,7 +24,7 @@ _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: o
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = re.compile(
     r"(?:^|(?<=[\sT_,]))(?:(\d{1,2}):)?(\d{1,2}):(\d{1,2})(?:[.,:](\d{1,12}))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(?:z|utc|gmt)?\s*(?:([+-])(\d{1,2}):?(\d\d)?)?$",
+    r"\s*(z|utc|gmt)?\s*(?:([+-])(\d{1,2}):?(\d\d)?)?$",
     re.ASCII | re.IGNORECASE,
 )
 _DATE = re.compile(
@@ -32,12 +32,18 @@ _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/. ]) ?(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ] ?(\d{1,4})",
     re.ASCII,
 )
-_ZONE_NAME = re.compile(r"(.*:\d\d.*?[\dMm.]) ?\(?(?!GMT)([A-Z]{2,4}T|MSK|MES?Z)\)?", re.ASCII)
+_ZONE_NAME = re.compile(
+    r"(.*:\d\d[-+\d:., ]*?(?: ?[ap]\.?m\b\.?)?) ?[(\[]?"
+    r"([a-z]{1,4}t|msk|mes?z|(?:utc|gmt)(?: ?[+-][\d:]+)?|[a-z]+/[-/_a-z]+)[)\]]?",
+    re.ASCII | re.IGNORECASE,
+)
+_HEADER_ZONE = re.compile(r"(?<![A-Za-z])(?:(?:UTC|GMT) ?([+-])(\d\d?):?(\d\d)?|([A-Z]{3,4}))[)\] ]*$", re.ASCII)
 _ZONES = {"WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3, "SAST": 2}
 _ZONES |= {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8}
 _ZONES |= {"HST": -10, "BRT": -3, "JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "AWST": 8, "AEST": 10, "AEDT": 11}
 _ZONES |= {"NZST": 12, "NZDT": 13}
-"""Hours ahead of UTC. CST, IST, BST and AST are not here, since each is in wide use for several zones."""
+"""Hours ahead of UTC."""
+_UNCLEAR_ZONES = ("CST", "IST", "BST", "AST")  # Each is in wide use for several zones.
 _LONGEST = 64  # characters of a number or a date
 _DAY = 86400 * SECOND
 
@@ -98,19 +104,18 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
 
 
-def parse_time(cell: str, day_first: bool | None = None) -> int:
-    """Nanoseconds since 1970 for a date, or since midnight for a time of day. With no zone, it is UTC."""
+def parse_time(cell: str, day_first: bool | None = None, ahead: int = 0) -> int:
+    """Nanoseconds since 1970 for a date, or since midnight for a time of day.
+
+    With no zone of its own, a time is so many minutes ``ahead`` of UTC.
+    """
     if len(cell) > _LONGEST:
         raise ValueError("is not a date or a time")
     cell = _in_ascii(cell)
-    if cell[-1:] in "TKZ)" and (named := _ZONE_NAME.fullmatch(cell)):
-        local = parse_time(named[1], day_first)
-        if named[2] not in _ZONES:
-            raise Ambiguous(f"has the zone {named[2]}, which is ambiguous or unknown; put its offset, as in -06:00")
-        return local - _ZONES[named[2]] * 3600 * SECOND
     if not (clock := _CLOCK.search(cell)):
-        return _days(cell, day_first) * _DAY
-    hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes = clock.groups()
+        named = _ZONE_NAME.fullmatch(cell)
+        return _in_zone(named[1].rstrip(), named[2], day_first) if named else _days(cell, day_first) * _DAY
+    hours, minutes, seconds, fraction, half, utc, sign, zone_hours, zone_minutes = clock.groups()
     day = cell[: clock.start()].rstrip(" T_,t")
     if hours is None and fraction and cell[clock.start(4) - 1] == ":" and len(fraction) in (8, 11, 5 if day else 0):
         # Some recorders leave out the point: 11:28:18581309.
@@ -124,9 +129,39 @@ def parse_time(cell: str, day_first: bool | None = None) -> int:
         raise ValueError("is not a time of day")
     if half:
         hour = hour % 12 + 12 * (half.lower() == "p")
-    zone = int(f"{sign}1") * (60 * int(zone_hours) + int(zone_minutes or 0)) if sign else 0
+    zone = _minutes(sign, zone_hours, zone_minutes) if sign else 0 if utc else ahead
     whole = 3600 * hour + 60 * (int(minutes) - zone) + int(seconds)
     return (_days(day, day_first) * _DAY if day else 0) + whole * SECOND + int((fraction or "").ljust(9, "0")[:9])
+
+
+def _minutes(sign: str, hours: str, minutes: str | None) -> int:
+    return int(f"{sign}1") * (60 * int(hours) + int(minutes or 0))
+
+
+def header_zone(header: str) -> int:
+    """Minutes ahead of UTC, from the likes of ``Time (EST)`` and ``Time UTC+1``. 0 if it names no zone."""
+    if not (found := _HEADER_ZONE.search(header[-_LONGEST:])):
+        return 0
+    sign, hours, minutes, name = found.groups()
+    if name in _UNCLEAR_ZONES:
+        raise Ambiguous(f"its zone {name} is ambiguous, so the times are taken as UTC; put the offset, as in (UTC-6)")
+    return _minutes(sign, hours, minutes) if sign else 60 * _ZONES.get(name, 0)
+
+
+def _in_zone(local: str, zone: str, day_first: bool | None) -> int:
+    """A time that is followed by a zone's name. An offset before the name, as in -0500 EST, has said it all."""
+    if not (clock := _CLOCK.search(local)):
+        raise ValueError("is not a date or a time")
+    time, name = parse_time(local, day_first), zone.upper()
+    if clock[7]:
+        return time
+    if name.startswith(("UTC", "GMT")) and _CLOCK.search(spelled := f"{local} {zone}"):
+        return parse_time(spelled, day_first)
+    if name in _ZONES:
+        return time - _ZONES[name] * 3600 * SECOND
+    if not (zone.isupper() or "/" in zone or name in _UNCLEAR_ZONES):  # A remark, such as "12:00 start".
+        raise ValueError("is not a date or a time")
+    raise Ambiguous(f"has the zone {zone}, which is ambiguous or unknown; put its offset, as in -06:00")
 
 
 @lru_cache(maxsize=64)

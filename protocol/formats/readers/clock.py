@@ -1,5 +1,8 @@
 """Which columns of a table tell the time, and in what unit. It is decided from the first rows. No I/O."""
 
+from contextlib import suppress
+from datetime import date
+
 import numpy as np
 
 from protocol.c37118.slots import SECOND
@@ -13,6 +16,7 @@ from protocol.kernels import Doubles, Integers
 DAY = 86400 * SECOND
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LATEST = 4.4e9  # seconds; two such times still add up within 64 bits of nanoseconds
+_SPREADSHEET_1970 = 25569  # days
 _SLOWEST = 4
 """Bare numbers that step by this much are as likely milliseconds as seconds."""
 
@@ -60,6 +64,21 @@ class DatedClock(Clock):
         return times
 
 
+def numbered_days(numbers: Doubles) -> Integers:
+    """The midnights of dates that are numbers: a spreadsheet's 45730, or 20250314. Any other is ``NO_TIME``."""
+    days, places = np.unique(np.floor(numbers), return_inverse=True)
+    return np.array([_midnight(day) for day in days], np.int64)[places]
+
+
+def _midnight(day: float) -> int:
+    if _SPREADSHEET_1970 < day < 7e4:
+        return (int(day) - _SPREADSHEET_1970) * DAY
+    with suppress(ValueError):
+        if 1970e4 < day < 2200e4:
+            return (date.fromisoformat(f"{day:.0f}") - date(1970, 1, 1)).days * DAY
+    return NO_TIME
+
+
 class CountedClock(Clock):
     """From a column of numbers, or with none from the rows' own count. ``zero`` is the number at the time ``start``."""
 
@@ -103,7 +122,8 @@ def counted_clock(columns: list[Column], values: Doubles, rate: float | None) ->
     if unit in ("ms", "us", "ns"):
         per_second = _PER_SECOND[unit]
     elif 2e4 < first < 1e6 and step < 2e-5:  # days, as spreadsheets count from 1899 and MATLAB from the year 0
-        return CountedClock(i, 1 / 86400, first, (first - (25569 if first < 7e4 else 719529)) * 86400 % _LATEST)
+        days = first - (_SPREADSHEET_1970 if first < 7e4 else 719529)
+        return CountedClock(i, 1 / 86400, first, days * 86400 % _LATEST)
     elif 6e17 < first < 7e17:  # the ticks of .NET, from the year 1
         return CountedClock(i, 1e7, first, first / 1e7 - 62_135_596_800)
     elif first < 1e8 and unit != "s" and step >= _SLOWEST:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from protocol.c37118.config import PHASE_A
+from protocol.formats.sheet_cells import MISSING
 from protocol.kernels import Doubles
 from protocol.text import numbered
 
@@ -132,8 +133,7 @@ class Column(NamedTuple):
 
 
 def describe(headers: list[list[str]], width: int) -> list[Column]:
-    unit_rows = [row for row in headers[1:] if 2 * sum(map(bool, map(unit_of, row))) > sum(map(bool, row))]
-    unit_rows += [row for row in headers[1:] if set(row) <= {"", "-"}]
+    unit_rows = [row for row in headers[1:] if _is_of_units(row)]
     rows = [row if row is headers[-1] else _spread(row) for row in headers if row not in unit_rows]
     columns = []
     for i in range(width):
@@ -151,6 +151,12 @@ def describe(headers: list[list[str]], width: int) -> list[Column]:
         else column
         for column, (name, earlier) in zip(columns, numbered(column.name for column in columns), strict=True)
     ]
+
+
+def _is_of_units(row: list[str]) -> bool:
+    """A dash stands for no unit, and so says nothing either way."""
+    stated = [cell for cell in row if cell.strip("()[] ").lower() not in MISSING]
+    return not stated or 2 * sum(map(bool, map(unit_of, stated))) > len(stated)
 
 
 def _spread(row: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 The text is parsed once, into a spool. Other tables are first written out as text, so that all are understood alike.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from functools import partial
@@ -16,7 +17,7 @@ from protocol.errors import InputError
 from protocol.formats.readers import columns as c
 from protocol.formats.readers import keys, own_names, stamps
 from protocol.formats.readers.base import Hints, Report
-from protocol.formats.readers.clock import DatedClock, counted_clock
+from protocol.formats.readers.clock import DatedClock, counted_clock, numbered_days
 from protocol.formats.readers.columns import Column
 from protocol.formats.readers.leaps import LeapSeconds
 from protocol.formats.readers.series import Pivot
@@ -29,6 +30,7 @@ from protocol.text import composed, plural
 MAX_WORDS = 2**17
 """Distinct cells in a column of text. One with more cannot say whose a row is."""
 _SAMPLE_VALUES = 2**19
+_DATE_NAME = re.compile(r"(?i)(utc\W*)?(date|datum|fecha|day)\W*(utc\W*)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -163,7 +165,8 @@ class _Cells:
 
     def __init__(self, sheet: Sheet, described: list[Column]) -> None:
         self._dated = [i for i, kind in enumerate(sheet.kinds) if kind == "time" and not _is_station(described[i])]
-        self._places = [i for i in range(len(described)) if i not in self._dated]
+        self._days = _columns_of_days(sheet) if self._dated else []
+        self._places = [i for i in range(len(described)) if i not in self._dated + self._days]
         self.columns = [described[i] for i in self._places]
         self.words: dict[int, dict[str, int]] = {}
         self._unproven: set[int] = set()
@@ -186,8 +189,8 @@ class _Cells:
     def parse(self, chunk: Chunk) -> tuple[Doubles, Integers]:
         values = np.stack([self._numbers(chunk, at, i) for at, i in enumerate(self._places)], axis=1)
         values[~(abs(values) < c.LARGEST)] = np.nan
-        dated = np.array([chunk.times(i) for i in self._dated], np.int64).reshape(-1, len(chunk.lines))
-        return values, dated.T
+        dated = [chunk.times(i) for i in self._dated] + [numbered_days(chunk.numbers(i)) for i in self._days]
+        return values, np.array(dated, np.int64).reshape(-1, len(chunk.lines)).T
 
     def texts(self) -> dict[int, list[str]]:
         """For each column of words, the word of each code."""
@@ -213,6 +216,13 @@ class _Cells:
         if at in self._unproven and not np.isnan(numbers).all():
             self._unproven.remove(at)
         return numbers
+
+
+def _columns_of_days(sheet: Sheet) -> list[int]:
+    """Those that are named as dates and hold them as numbers, as a spreadsheet does when a cell loses its format."""
+    named = [i for i, name in enumerate(sheet.names) if sheet.kinds[i] == "number" and _DATE_NAME.fullmatch(name)]
+    first = next(sheet.chunks(), None) if named else None
+    return [i for i in named if first and numbered_days(first.numbers(i))[0] != NO_TIME]
 
 
 def _first_unit(cells: Iterable[str]) -> str:

@@ -164,6 +164,12 @@ class Streams:
             scales[rocof] = c.TO_BASE.get(columns[rocof].unit, 1)
         if per_unit := [columns[i].name for i, _ in pairs if columns[i].unit == "pu"]:
             self._note(f"magnitudes stay per unit, as the file has no base: {listed(per_unit, 3)}")
+        lone = [columns[i].name for group in groups for i in group.analogs if columns[i].kind in c.PHASOR_PARTS]
+        if len(lone) > 1 and not pairs:
+            self._note(
+                f"it has no phasor, so these are analogs: {listed(lone, 3)}. A phasor is a magnitude and an angle "
+                "of one name, as in 'BUS1 V mag (kV)' and 'BUS1 V ang (deg)'; real and imaginary parts are not paired"
+            )
         return scales
 
     def _find_paces(self, groups: list[Group], blocks: Callable[[], Blocks], rate: float | None) -> list[Pace]:

@@ -287,3 +287,75 @@ def test_the_prefixes_of_a_records_units_are_applied(saved):
     saved("1,0,50010,0.23,10,1500,20\n2,100000,50010,0.23,10,1500,20\n", "prefixed.dat")
     found = pdc.read(saved("\n".join(header), "prefixed.cfg")).pmu(1)
     assert [found.frequency[0], *found.magnitude[0]] == pytest.approx([50.01, 230_000, 1.5])
+
+
+def stamped(header, stamp):
+    """Three rows, a minute apart. ``stamp`` has a place for the minute."""
+    return f"{header},North frequency\n" + "".join(f"{stamp.format(minute)},50.0{minute}\n" for minute in range(3))
+
+
+@pytest.mark.parametrize(
+    ("header", "stamp"),
+    [
+        ("Time", "2026-01-05 12:0{} EST"),
+        ("Time", "2026-01-05 12:0{}:00est"),
+        ("Time", "2026-01-05 12:0{} PM (EST)"),
+        ("Time", "2026-01-05 12:0{}:00 -0500 EST"),
+        ("Time", "2026-01-05 11:0{}:00 -0600 CST"),
+        ("Time", "2026-01-05T12:0{}:00-05:00[America/New_York]"),
+        ("Time", "2026-01-05 12:0{}:00 (UTC-05:00)"),
+        ("Time", "2026-01-05 17:0{}:00 (UTC)"),
+        ("Time (EST)", "2026-01-05 12:0{}:00"),
+        ("Time_EST", "2026-01-05 12:0{}:00"),
+        ("Time (UTC+5:30)", "2026-01-05 22:3{}:00"),
+        ("Time (UTC)", "2026-01-05 17:0{}:00"),
+        ("Time (EST)", "2026-01-05 17:0{}:00Z"),
+        ("Time (EST)", "2026-01-05 13:0{}:00 EDT"),
+        ("Date,Time (EST)", "2026-01-05,12:0{}"),
+        ("Date,Time", "2026-01-05,12:0{} EST"),
+    ],
+)
+def test_a_zone_is_applied_once_wherever_it_stands(header, stamp, saved):
+    times = pdc.read(saved(stamped(header, stamp)))["North"].time
+    assert list(times) == [np.datetime64(f"2026-01-05T17:0{minute}") for minute in range(3)]
+
+
+@pytest.mark.parametrize("zone", ["CST", "cst", "ET", "America/Chicago"])
+def test_a_zone_that_gives_no_offset_is_named(zone, saved):
+    with pytest.raises(InputError, match=f"line 2.* the zone {zone}, .*put its offset"):
+        pdc.read(saved(stamped("Time", f"2026-01-05 12:0{{}} {zone}")))
+
+
+def test_an_ambiguous_zone_in_a_header_gets_a_note(saved):
+    (note,) = pdc.read(saved(stamped("Time (CST)", "2026-01-05 12:0{}"))).notes
+    assert "CST is ambiguous, so the times are taken as UTC" in note
+
+
+def test_a_table_with_no_phasor_is_told_how_to_name_one(saved):
+    rows = "".join(f"{k / 25},{7000 + k % 3},{100 - k % 4},50.01\n" for k in range(20))
+    note, _ = pdc.read(saved("t,bus1_V_re,bus1_V_im,bus1_f\n" + rows)).notes
+    assert "analogs: bus1_V_re" in note and "real and imaginary parts are not paired" in note
+
+
+@pytest.mark.parametrize("days", [(45730, 45731), (20250314, 20250315)])
+def test_dates_that_are_numbers(days, saved):
+    rows = [(days[0], "23:59:58"), (days[0], "23:59:59"), (days[1], "00:00:00")]
+    recording = pdc.read(saved("Date,Time,North f\n" + "".join(f"{day},{clock},50.01\n" for day, clock in rows)))
+    assert recording.stations == ("North",) and not recording.notes
+    assert list(recording["North"].time) == [np.datetime64("2025-03-14T23:59:58") + k for k in range(3)]
+
+
+@pytest.mark.parametrize("none", ["-", "[-]", "\u2013"])
+def test_a_row_of_units_that_is_mostly_dashes(none, saved):
+    header = f"Time,North V mag (kV),North V ang (deg),North f\n,{none},{none},Hz\n"
+    recording = pdc.read(saved(header + "".join(f"12:00:0{k},76.2,{10 + k % 2},50.01\n" for k in range(5))))
+    assert recording.stations == ("North",) and recording["North"].magnitude[0, 0] == 76_200
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", ","), (";", ".")])
+def test_comtrade_with_its_thousands_marked_is_refused(separator, mark, saved):
+    rows = ([k + 1, 100_000 * k, 1200 + k, 1300 + k] for k in range(200))
+    cells = ([f'"{value:,}"'.replace(",", mark) for value in row] for row in rows)
+    saved("".join(separator.join(row) + "\n" for row in cells), "a.dat")
+    with pytest.raises(InputError, match=r"line 11: .* seems to have a thousands separator"):
+        pdc.read(saved(text_of("phasors.cfg"), "a.cfg"))
