@@ -122,7 +122,7 @@ def test_killing_one_pdc_of_a_pair_and_then_the_leader_leaves_every_slot_exactly
     assert consecutive(slots_of(pdc.read(folder).pmu(2).time))
 
 
-def test_tls_and_a_login_that_is_never_logged(processes, tmp_path):
+def test_tls_and_a_login_that_is_never_logged(processes, tmp_path, caplog):
     certificates(tmp_path)
     (tmp_path / "login").write_text("pdc\ns3cret\n")
     guards = (
@@ -151,5 +151,6 @@ def test_tls_and_a_login_that_is_never_logged(processes, tmp_path):
         for address, cause in causes.items():
             with pytest.raises(ConnectionError, match=cause):
                 next(pdc.subscribe(address, timeout=1))
+    assert "eof_received" not in caplog.text
     refusal = run("pdc", "subscribe", "nats://pdc:s3/cret@127.0.0.1/grid", status=2).err
     assert "?credentials=FILE" in refusal and "cret@" not in refusal

@@ -6,6 +6,7 @@ its own layout, however old it is and whichever of two redundant PDCs sent it.
 """
 
 import asyncio
+import logging
 import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -37,6 +38,9 @@ CONFIG_INTERVAL = 60.0
 FAILURES = (errors.Error, OSError, TimeoutError)
 
 T = TypeVar("T")
+
+# The library's way of starting TLS makes asyncio give this warning at every close, though nothing is wrong.
+logging.getLogger("asyncio").addFilter(lambda record: "eof_received() has no effect" not in str(record.msg))
 
 
 class UnfitStream(NetworkError):
