@@ -16,9 +16,18 @@ from protocol.system.limits import lower_priority
 from protocol.system.memory import give_back
 from protocol.transport.tasks import background
 
+_SELDOM_USED = compiler.LIBRARY, "libarrow", "libparquet"
+_GIVE_BACK_EVERY = 20  # seconds
+
+
+async def keep_lean() -> None:
+    """Otherwise a worker would keep for ever what its largest compaction, chart or backlog once took."""
+    while True:
+        await asyncio.sleep(_GIVE_BACK_EVERY)
+        give_back(*_SELDOM_USED)
+
 
 async def work() -> None:
-    from pdc.batches.warmup import warm_decoder
     from pdc.workers.host import Host
 
     channel, *sockets = sockets_from_parent()
@@ -36,12 +45,15 @@ async def work() -> None:
             for part in start.parts:
                 await stack.enter_async_context(part.running(*part.arguments, host))
             if host.on_batches:
+                from pdc.batches.warmup import warm_decoder
+
                 warm_decoder()
             if start.niceness:
                 lower_priority(start.niceness)
-            give_back(compiler.LIBRARY)
+            give_back(*_SELDOM_USED)
             host.listen()
             await stack.enter_async_context(background(host.keep_counting()))
+            await stack.enter_async_context(background(keep_lean()))
             yield
 
     compiler.spare()
