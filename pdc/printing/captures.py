@@ -18,7 +18,7 @@ from protocol.formats.styles import CsvLayout, ExportStyle
 from protocol.kernels import Integers
 from protocol.log import log
 
-_STRETCH_BYTES = 2**21
+_STRETCH_BYTES = 2**22
 _MAX_CONFIGS = 65536  # that a choice is checked against
 
 

@@ -2,12 +2,31 @@
 
 import json
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise, starmap
+from typing import NamedTuple
 
 from protocol.batches.shapes import rows_of
 from protocol.c37118.config import PmuConfig, StreamConfig
 from protocol.c37118.decoder import Batch
-from protocol.formats.template import TIME, TIME_QUALITY, Parts, PmuCells, Template, cells_of
+from protocol.formats.template import CUT, TIME, TIME_QUALITY, Parts, PmuCells, Template, cells_of
+from protocol.kernels import Integers
+
+CLOSING = b"]}"
+"""What follows a record's last PMU. It is as long as what follows each of the others."""
+
+
+class Record(NamedTuple):
+    """One frame as JSON."""
+
+    text: memoryview
+    cuts: Integers
+    """Where each PMU's object starts, and then where the text ends."""
+
+    def of_each_pmu(self, first: int = 0) -> list[bytes]:
+        """The same record for each PMU alone, from the ``first`` on."""
+        text, head = self.text, self.text[: self.cuts[0]]
+        spans = pairwise(self.cuts[first:].tolist())
+        return [b"".join((head, text[start : end - len(CLOSING)], CLOSING)) for start, end in spans]
 
 
 class RecordFormat:
@@ -19,28 +38,26 @@ class RecordFormat:
 
     def lines(self, batch: Batch) -> bytes:
         """JSON Lines."""
-        return b"".join([self._template(split=False, mixed=mixed).fill(run) for run, mixed in _runs(batch)])
+        return b"".join([self._template(cut=False, mixed=mixed).fill(run) for run, mixed in _runs(batch)])
 
     @property
     def line(self) -> Template:
         """The line of a frame whose PMUs have one time quality."""
-        return self._template(split=False, mixed=False)
+        return self._template(cut=False, mixed=False)
 
-    def pieces(self, batch: Batch) -> Iterator[tuple[bytes, list[bytes]]]:
-        """Each frame's head and its PMUs' objects, for ``record`` and ``records``."""
+    def records(self, batch: Batch) -> Iterator[Record]:
+        """The record of each frame."""
         for run, mixed in _runs(batch):
-            for text in self._template(split=True, mixed=mixed).fill_each(run):
-                head, *pmus = text.split(b"\n")
-                yield head, pmus
+            yield from starmap(Record, self._template(cut=True, mixed=mixed).fill_each(run))
 
-    def _template(self, *, split: bool, mixed: bool) -> Template:
-        if (split, mixed) not in self._templates:
+    def _template(self, *, cut: bool, mixed: bool) -> Template:
+        if (cut, mixed) not in self._templates:
             config = self._config
-            pmus = [_pmu(pmu, at, mixed) for pmu, at in zip(config.pmus, cells_of(config), strict=True)]
+            pmus = [[CUT] * cut + _pmu(pmu, at, mixed) for pmu, at in zip(config.pmus, cells_of(config), strict=True)]
             head: Parts = ['{"time": "', TIME, f'", "stream": {config.idcode}, "time_quality": ', TIME_QUALITY]
-            body = [part for pmu in pmus for part in ("\n", *pmu)] if split else [*_listed(pmus), "}\n"]
-            self._templates[split, mixed] = Template(config, [*head, ', "pmus": ', *body], has_nulls=True)
-        return self._templates[split, mixed]
+            parts = [*head, ', "pmus": ', *_listed(pmus), "}" if cut else "}\n"]
+            self._templates[cut, mixed] = Template(config, parts, has_nulls=True)
+        return self._templates[cut, mixed]
 
 
 def _runs(batch: Batch) -> Iterator[tuple[Batch, bool]]:
@@ -70,17 +87,6 @@ def _pmu(pmu: PmuConfig, at: PmuCells, mixed: bool) -> Parts:
     parts += [', "valid": ', at.valid, ', "frequency": ', at.frequency, ', "rocof": ', at.rocof]
     parts += [', "phasors": ', *_listed(phasors), ', "analogs": ', *_listed(analogs)]
     return [*parts, ', "digitals": ', *_listed([[word] for word in at.digitals]), "}"]
-
-
-def record(head: bytes, pmus: list[bytes]) -> bytes:
-    """One record of all these PMUs."""
-    return b"".join([head, b"[", b", ".join(pmus), b"]}"])
-
-
-def records(head: bytes, pmus: list[bytes]) -> list[bytes]:
-    """A record of each."""
-    opening = head + b"["
-    return [opening + pmu + b"]}" for pmu in pmus]
 
 
 def _listed(items: list[Parts]) -> Parts:

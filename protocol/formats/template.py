@@ -6,7 +6,7 @@ template wants them, and the kernel copies them from there. So no Python runs fo
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from itertools import count, islice, pairwise
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from protocol.c37118.wire import copy_bytes, load_u8
 from protocol.formats.cells import absent_pmus, degrees
 from protocol.kernels import Bytes, Integers, Singles, Table, as_bytes, grown, inline, kernel
 
-_NUMBER, _WORD, _VALID, _TIME, _END = range(5)
+_NUMBER, _WORD, _VALID, _TIME, _CUT = range(5)
 _STEP = np.dtype([("kind", "i4"), ("column", "i4"), ("start", "i4"), ("size", "i4")])
 """A cell, and where the fixed text that goes before it is."""
 _CHUNK = 32
@@ -47,6 +47,8 @@ class Cell(NamedTuple):
 
 TIME, TIME_QUALITY = Cell(_TIME), Cell(_WORD, 1)
 """The frame's own."""
+CUT = Cell(_CUT)
+"""No text, but a place that ``fill_each`` reports. Every frame ends with one."""
 
 Parts = list[str | Cell]
 
@@ -90,7 +92,7 @@ class Template:
 
     def __init__(self, config: StreamConfig, parts: Iterable[str | Cell], *, has_nulls: bool = False) -> None:
         fixed, steps, start = bytearray(_WORDS), [], len(_WORDS)
-        for part in (*parts, Cell(_END)):
+        for part in (*parts, CUT):
             if isinstance(part, str):
                 fixed += part.encode()
             else:
@@ -99,6 +101,7 @@ class Template:
         self._fixed, self._steps = as_bytes(fixed + _PADDING), np.array(steps, _STEP)
         self._null_size = len("null") if has_nulls else 0
         self._room = len(fixed) + int(_LONGEST[self._steps["kind"]].sum())
+        self._cuts = int(np.count_nonzero(self._steps["kind"] == _CUT))
         self._order = self._steps["column"][self._steps["kind"] == _NUMBER].astype(np.intp)
         self._digital_pmus = np.repeat(np.arange(len(config.pmus)), [len(pmu.digitals) for pmu in config.pmus])
 
@@ -107,17 +110,19 @@ class Template:
         text, bounds = self._filled(batch)
         return text[: bounds[-1]].tobytes()
 
-    def fill_each(self, batch: Batch) -> list[bytes]:
-        """The text of each frame."""
+    def fill_each(self, batch: Batch) -> Iterator[tuple[memoryview, Integers]]:
+        """The text of each frame, and the places of its cuts."""
         text, bounds = self._filled(batch)
-        return [text[start:end].tobytes() for start, end in pairwise(bounds.tolist())]
+        for at in range(0, len(bounds) - 1, self._cuts):
+            cuts = bounds[at : at + self._cuts + 1]
+            yield text[cuts[0] : cuts[-1]], cuts[1:] - cuts[0]
 
     def _filled(self, batch: Batch, take: Callable[[int], Bytes] = _fresh) -> tuple[memoryview, Integers]:
         seconds, microseconds = np.divmod((batch.time + 500) // 1000, 10**6)
         numbers = _printed(_numbers(batch).take(self._order, axis=1))
         words = _words(batch, microseconds, self._digital_pmus)
         text = take(len(words) * self._room + len(numbers) + _CHUNK)
-        bounds = np.zeros(len(words) + 1, np.int64)
+        bounds = np.zeros(len(words) * self._cuts + 1, np.int64)
         clock = _printed(seconds.astype("datetime64[s]"))
         _fill(self._steps, self._fixed, self._null_size, clock, numbers, words, text, bounds)
         return text.data, bounds
@@ -130,7 +135,10 @@ class Interleaver:
         self._room, self._used = _fresh(0), 0
 
     def fill(self, templates: Iterable[Template], batches: Iterable[Batch], order: Integers) -> Iterator[memoryview]:
-        """The text, in blocks that fit a processor's cache. ``order`` has, for each frame, the index of its batch."""
+        """The text, in blocks that fit a processor's cache. ``order`` has, for each frame, the index of its batch.
+
+        The templates have no cuts of their own.
+        """
         self._used, bounds = 0, []
         for template, batch in zip(templates, batches, strict=True):
             bounds.append(template._filled(batch, self._take)[1] + self._used)
@@ -193,7 +201,7 @@ def _fill(
     text: Bytes,
     bounds: Integers,
 ) -> None:
-    at = number = 0
+    at = number = cut = 0
     for row in range(len(words)):
         for step in steps:
             at = _put(text, at, fixed, step["start"], step["size"])
@@ -214,7 +222,9 @@ def _fill(
                 text[at] = _POINT
                 at = _put_digits(text, at + 1, words[row, 0], 6) + 1
                 text[at - 1] = _Z
-        bounds[row + 1] = at
+            else:
+                cut += 1
+                bounds[cut] = at
 
 
 @inline

@@ -6,20 +6,19 @@ from pdc.batches.slots import SlotDecoder
 from protocol.c37118.config import StreamConfig, Streams
 from protocol.c37118.config_frames import pack_config
 from protocol.c37118.frames import FrameType, Stamp
-from protocol.formats.record import RecordFormat
+from protocol.formats.record import Record, RecordFormat
 
 
 class Records:
-    """Turns the slots of one layout into the pieces of JSON records."""
+    """Turns the slots of one layout into JSON records."""
 
     def __init__(self, streams: Streams) -> None:
         self._decoder = SlotDecoder(streams)
         self.config = self._decoder.config
         self._format = RecordFormat(self.config)
 
-    def pieces(self, slots: list[bytes]) -> Iterator[tuple[bytes, list[bytes]]]:
-        """Each slot's head and its PMUs' objects, for ``record`` and ``records``."""
-        return self._format.pieces(self._decoder.decode(slots))
+    def of(self, slots: list[bytes]) -> Iterator[Record]:
+        return self._format.records(self._decoder.decode(slots))
 
 
 def cfg3(stream: StreamConfig) -> bytes:

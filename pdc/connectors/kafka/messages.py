@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pdc.connectors.common.outbox import Waiting
 from pdc.connectors.common.rendering import Records, cfg3
 from protocol.c37118.config import Streams, frame_spans
-from protocol.formats.record import records
 
 CONFIG_INTERVAL = 5.0
 """Seconds between repeats of a configuration. A consumer may start anywhere, and a topic forgets."""
@@ -25,8 +24,8 @@ class PmuRecords:
 
     def of(self, slots: list[Waiting]) -> Iterator[list[Message]]:
         """The messages of each slot."""
-        for head, pmus in self._records.pieces([slot.frames for slot in slots]):
-            values = records(head, pmus)
+        for record in self._records.of([slot.frames for slot in slots]):
+            values = record.of_each_pmu()
             yield list(zip(self._keys, values, map(len, values), strict=True))
 
 

@@ -8,14 +8,14 @@ import ssl
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from paho.mqtt.client import Client, MQTTv5, MQTTv311
 from paho.mqtt.enums import CallbackAPIVersion
 
 from pdc.connectors.common.options import login_advice
 from pdc.connectors.mqtt.options import SERVICE
-from pdc.connectors.mqtt.packets import Burst, Packet, burst_of
+from pdc.connectors.mqtt.packets import Burst, Packet
 from protocol.errors import NetworkError, describe
 from protocol.formats.secrets import Login
 from protocol.transport.address import Address
@@ -106,14 +106,15 @@ class Connection:
         A broker reads a connection in order, so its answer to anything confirms the packets of QoS 0 before it.
         Those need no state, and go as one write: paho's work for each would take a whole core at 200 PMUs.
         """
-        ids, plain = [], [burst.data]
+        ids, plain = [], list[bytes]()
+        self._send_bytes(burst.data)
         for packet in packets:
             if packet.qos:
                 self._send_bytes(b"".join(plain))
                 plain = []
                 ids.append(self._client.publish(*packet).mid)
             else:
-                plain.append(burst_of([packet.topic.encode()], [packet.payload], retain=packet.retain).data)
+                plain.append(packet.plain())
         self._send_bytes(b"".join(plain))
         if not (packets and packets[-1].qos):  # This changes nothing, but must be answered.
             ids.append(self._client.unsubscribe("phasornet/nothing")[1] or 0)
@@ -121,10 +122,10 @@ class Connection:
         self._receipts.append(_Receipt(ids, on_confirmed))
         self._write()
 
-    def _send_bytes(self, packets: bytes) -> None:
+    def _send_bytes(self, packets: bytes | memoryview) -> None:
         """This is the one private member of paho's that is used, and the reason for the cap on its version."""
         if packets:
-            self._client._packet_queue(0, packets, 0, 0)
+            self._client._packet_queue(0, cast(bytes, packets), 0, 0)
 
     async def _keep_alive(self) -> None:
         """paho's own wants the answer to a ping in time, though it may be queued behind any amount of data."""

@@ -30,9 +30,11 @@ class Mqtt(Connector):
     def publishing(self, address: Address, host: Host) -> AbstractAsyncContextManager[None]:
         from pdc.batches.warmup import warm_text
         from pdc.connectors.mqtt.connection import stay_connected
+        from pdc.connectors.mqtt.packets import warm_up
         from pdc.connectors.mqtt.publisher import Publisher
 
         warm_text()
+        warm_up()
         login = options.login_of(address)
         publisher = Publisher(address, login, host.status)
         host.on_events.append(publisher.add_events)

@@ -16,12 +16,12 @@ from pdc.connectors.common.rendering import Records, cfg3
 from pdc.connectors.mqtt.connection import Closed, Connection, ask_packet_limit
 from pdc.connectors.mqtt.limit import PacketLimit
 from pdc.connectors.mqtt.options import OutputOptions
-from pdc.connectors.mqtt.packets import NO_BURST, Burst, Packet, burst_of
+from pdc.connectors.mqtt.packets import NO_BURST, Burst, Bursts, Packet
 from pdc.events.event import Event
 from pdc.events.log import MAX_EVENTS
 from protocol.c37118.config import Streams
 from protocol.formats.description import describe_config
-from protocol.formats.record import record, records
+from protocol.formats.record import Record
 from protocol.formats.secrets import Login
 from protocol.log import log
 from protocol.transport.address import Address
@@ -47,7 +47,9 @@ class Topics:
         self._records = Records(streams)
         # Only the id goes in a topic, so that no station's name can be a wildcard.
         self._pmu_topics = [f"{prefix}/pmu/{pmu.idcode}" for pmu in self._records.config.pmus]
-        self._encoded_topics = [topic.encode() for topic in self._pmu_topics]
+        self._in_burst = 0 if self._pmu_qos else len(self._pmu_topics) - (self._names == ("pmu",))
+        """How many PMUs go in a burst. A slot needs some packet outside it, to ask for the answer that confirms it."""
+        self._bursts = Bursts(self._pmu_topics[: self._in_burst])
 
     def configuration(self) -> Iterator[Packet]:
         if "c37118" in self._names:
@@ -58,24 +60,22 @@ class Topics:
 
     def data(self, slots: list[bytes], limit: float) -> Iterator[tuple[Burst, list[Packet]]]:
         """The packets of each slot. Those in the burst are within the broker's ``limit``."""
-        pieces = iter(self._records.pieces(slots) if self._names != ("c37118",) else ())
+        records = iter(self._records.of(slots) if self._names != ("c37118",) else ())
         for slot in slots:
             burst, packets = NO_BURST, list[Packet]()
-            for head, pmus in islice(pieces, 1):
+            for record in islice(records, 1):
                 if "pmu" in self._names:
-                    burst, packets = self._of_pmus(records(head, pmus), limit)
+                    burst, packets = self._of_pmus(record, limit)
                 if "frame" in self._names:
-                    packets.append(Packet(f"{self._prefix}/frame", record(head, pmus), self._qos, False))
+                    packets.append(Packet(f"{self._prefix}/frame", bytes(record.text), self._qos, False))
             if "c37118" in self._names:
                 packets.append(Packet(f"{self._prefix}/c37118", slot, self._qos, False))
             yield burst, packets
 
-    def _of_pmus(self, payloads: list[bytes], limit: float) -> tuple[Burst, list[Packet]]:
-        """The last stays out of the burst, since it may have to ask for the answer that confirms the slot."""
-        burst, first = NO_BURST, 0
-        if not self._pmu_qos and (most := burst_of(self._encoded_topics[:-1], payloads[:-1])).largest < limit:
-            burst, first = most, len(payloads) - 1
-        pairs = zip(self._pmu_topics[first:], payloads[first:], strict=True)
+    def _of_pmus(self, record: Record, limit: float) -> tuple[Burst, list[Packet]]:
+        burst = self._bursts.of(record)
+        burst, first = (burst, self._in_burst) if burst.largest <= limit else (NO_BURST, 0)
+        pairs = zip(self._pmu_topics[first:], record.of_each_pmu(first), strict=True)
         return burst, [Packet(topic, payload, self._pmu_qos, False) for topic, payload in pairs]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from protocol.batches.shapes import absent_batch, rows_of, with_qualities
-from protocol.formats.record import RecordFormat, record
+from protocol.formats.record import RecordFormat
 from protocol.formats.styles import CsvLayout
 from protocol.formats.template import TIME, Template, cells_of
 from protocol.formats.writers import open_writer
@@ -87,7 +87,10 @@ def test_pmus_state_their_time_quality_only_in_the_frames_where_they_differ():
     lines = form.lines(made).splitlines(keepends=True)
     own = [[pmu.get("time_quality") for pmu in json.loads(line)["pmus"]] for line in lines]
     assert own == [[None, None], [0, 5], [6, 0], [None, None]]
-    assert lines == [record(head, pmus) + b"\n" for head, pmus in form.pieces(made)]
+    for line, record in zip(lines, form.records(made), strict=True):
+        assert bytes(record.text) + b"\n" == line
+        whole = json.loads(line)
+        assert list(map(json.loads, record.of_each_pmu())) == [whole | {"pmus": [pmu]} for pmu in whole["pmus"]]
 
 
 @pytest.mark.parametrize("is_declared", [True, False])
