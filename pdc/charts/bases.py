@@ -105,8 +105,8 @@ class Bases:
         self._started = time if self._started is None else min(self._started, time)
         self.began = self._started if self.began is None else self.began
         levels, moved = self._levels, np.empty(len(self._levels.names), np.int64)
-        volts = levels.course[-1]
-        for at in moved[: _find_moved(volts, levels.ages, levels.stated, self._noted, moved)].tolist():
+        volts, ages = levels.course[-1], levels.ages.copy()  # A view would need a second kernel, loaded too late.
+        for at in moved[: _find_moved(volts, ages, levels.stated, self._noted, moved)].tolist():
             own, is_stated = self._bases.setdefault(self._key(levels.names[at]), []), not math.isnan(levels.stated[at])
             base = Base(0 if is_stated else time if own else self._started, float(volts[at]), is_stated)
             own[:] = [*(each for each in own if each.since < base.since), base][-MAX_BASES:]

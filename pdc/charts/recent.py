@@ -14,8 +14,8 @@ from protocol.c37118.slots import SECOND
 MAX_SECONDS = 600
 MAX_BYTES = 320 * 2**20
 """A minute of 1,000 PMUs."""
-MAX_BYTES_BESIDE_ARCHIVE = 56 * 2**20
-"""Ten seconds of 1,000 PMUs. What is older is then read from the archive."""
+MAX_BYTES_BESIDE_ARCHIVE = 40 * 2**20
+"""Seven seconds of 1,000 PMUs. What is older is then read from the archive."""
 _LEAST = 5 * SECOND  # of a larger fleet, so that the archive has had time to sync what is older
 _BLOCK_BYTES, _BLOCK_ROWS = 4 * 2**20, 1024
 _LEAP = 2 * SECOND

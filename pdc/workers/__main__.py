@@ -17,7 +17,7 @@ from protocol.system.memory import give_back
 from protocol.transport.tasks import background
 
 _SELDOM_USED = compiler.LIBRARY, "libarrow", "libparquet"
-_GIVE_BACK_EVERY = 20  # seconds
+_GIVE_BACK_EVERY = 30  # seconds
 
 
 async def keep_lean() -> None:

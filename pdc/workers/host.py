@@ -15,6 +15,7 @@ from pdc.devices.table import DeviceTable
 from pdc.events.event import Event
 from pdc.events.log import EventLog
 from pdc.workers.pipe import (
+    BLOCK_BYTES,
     AskStatus,
     Block,
     CatchUp,
@@ -193,14 +194,15 @@ class Host:
                     self._take(message)
 
     def _take_slots(self, feed: str, blocks: list[Block]) -> None:
-        slots = Slots(feed, self._layouts[feed].streams, [], [])
-        for block in blocks:
-            slots.frames.extend(block.frames)
-            slots.qualities.extend(block.qualities)
-        self._received += len(slots.frames)
-        _call(self.on_slots, slots)
-        if self.on_batches:
-            _call(self.on_batches, feed, slots.with_own_qualities(self._decoder(feed).decode(slots.frames)))
+        frames = [slot for block in blocks for slot in block.frames]
+        qualities = [slot for block in blocks for slot in block.qualities]
+        step = BLOCK_BYTES // len(frames[0]) + 1
+        for at in range(0, len(frames), step):
+            slots = Slots(feed, self._layouts[feed].streams, frames[at : at + step], qualities[at : at + step])
+            self._received += len(slots.frames)
+            _call(self.on_slots, slots)
+            if self.on_batches:
+                _call(self.on_batches, feed, slots.with_own_qualities(self._decoder(feed).decode(slots.frames)))
 
     def _take(self, message: object) -> None:
         match message:

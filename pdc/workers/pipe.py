@@ -11,6 +11,8 @@ from protocol.c37118.config import PmuConfig, Streams
 
 WHOLE = ""
 """The name of a feed that has every PMU that its worker gets."""
+BLOCK_BYTES = 5 * 2**19
+"""Half a second of 1,000 PMUs. A backlog is sent and decoded in blocks of about this size, since each is copied."""
 
 
 class Part(NamedTuple):

@@ -10,7 +10,20 @@ from typing import Any
 
 from pdc.devices.table import DeviceTable
 from pdc.events.log import EventLog
-from pdc.workers.pipe import Block, CatchUp, Counters, Devices, Folders, Hurry, Layout, Layouts, Part, Report, Start
+from pdc.workers.pipe import (
+    BLOCK_BYTES,
+    Block,
+    CatchUp,
+    Counters,
+    Devices,
+    Folders,
+    Hurry,
+    Layout,
+    Layouts,
+    Part,
+    Report,
+    Start,
+)
 from protocol.command.supervised import Supervised
 from protocol.errors import PhasornetError
 from protocol.log import log
@@ -136,7 +149,7 @@ class Worker:
         block = self._blocks.get(feed) or self._blocks.setdefault(feed, Block(feed, [], []))
         block.frames.append(frames)
         block.qualities.append(qualities)
-        if now >= self._blocks_due:
+        if now >= self._blocks_due or len(block.frames) * len(frames) >= BLOCK_BYTES:
             self._send_blocks()
         elif not self._timer:
             self._timer = asyncio.get_running_loop().call_later(self._hold, self._send_blocks)
