@@ -19,7 +19,7 @@ from nats import connect
 
 from benchmarks import release, workload
 from benchmarks.concentrator import concentrating
-from benchmarks.harness import PMUS, free_port, process, wait_for
+from benchmarks.harness import PMUS, free_port, pinned, process, wait_for
 from benchmarks.subscriber import Subscriber
 from benchmarks.workload import RATE
 from pdc.batches.warmup import warm_text
@@ -77,7 +77,9 @@ def _publish(figures, name, count, code=None):
         with ExitStack() as stack:
             for topic, path in paths.items():
                 line = broker.client("mosquitto_sub", "-t", f"grid/{topic}", "-q", 1, "-v")
-                reader = stack.enter_context(subprocess.Popen(line, stdout=stack.enter_context(path.open("wb"))))
+                # Left to itself, Linux keeps all else off the sender's core, and one core cannot carry it.
+                with pinned():
+                    reader = stack.enter_context(subprocess.Popen(line, stdout=stack.enter_context(path.open("wb"))))
                 stack.callback(reader.terminate)
             with concentrating("tcp", count, flags=["--serve", broker.url], code=code) as (pdc, _, subscriber):
                 wait_for(lambda: subscriber.run(0.5) or paths["pmu/+"].stat().st_size > 4096, pause=0)

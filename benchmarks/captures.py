@@ -33,9 +33,9 @@ FIRST = 1_750_000_000 * RATE
 OUTPUTS = {
     "JSON Lines": ("out.jsonl", None, 180),
     "long CSV": ("out.csv", CsvLayout.LONG, 180),
-    "wide CSV": ("out.csv", CsvLayout.WIDE, 45),
-    "Parquet": ("out.parquet", None, 120),
-    "COMTRADE": ("out.cfg", None, 45),
+    "wide CSV": ("out.csv", CsvLayout.WIDE, 180),
+    "Parquet": ("out.parquet", None, 180),
+    "COMTRADE": ("out.cfg", None, 180),
     "table": ("out.txt", None, 4),
 }
 _CHILD = """
