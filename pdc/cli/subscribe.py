@@ -30,7 +30,7 @@ def subscribe(
 
     runner.exit_on_signal()
     from pdc.batches.choice import Choice
-    from pdc.batches.warmup import warm_decoder, warm_text
+    from pdc.batches.warmup import warm_text
     from pdc.client.subscriber import parse_sources, warm_readers
     from pdc.printing.follow import follow
     from pdc.printing.writers import Output
@@ -40,7 +40,6 @@ def subscribe(
     target = Output(style, output, layout)
     runner.raise_file_limit(sum(len(address.ids) for address in addresses))
     with runner.compiling():
-        warm_decoder()
         warm_text()
         warm_readers(addresses)
     writer = target.open(is_joined=True, live=", ".join(map(str, addresses)))

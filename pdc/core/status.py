@@ -19,6 +19,7 @@ from protocol.kernels import Singles
 
 _LATEST = 16  # frames over which the clock offset is taken
 _WAIT_MARGIN = 0.02
+_NO_FAULTS = {fault.value: 0 for fault in Fault}
 
 
 class Snapshot:
@@ -96,7 +97,7 @@ def _source(source: Source, states: list[str], left_by: list[str]) -> dict[str, 
 
 
 def _faults(counts: Mapping[Fault, int]) -> dict[str, int]:
-    return {fault.value: counts.get(fault, 0) for fault in Fault}
+    return _NO_FAULTS | {fault.value: count for fault, count in counts.items()}
 
 
 def _output(pdc: Concentrator, output: AnyOutput, workers: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -44,13 +44,43 @@ def decode_frames(
     row = 0
     for at in range(0, len(buffer), size):
         if is_data_frame(buffer, at, idcode, size):
-            fracsec = load_u32(buffer, at + 10)
-            time[row] = load_u32(buffer, at + 6) * SECOND + int((fracsec & 0xFFFFFF) * nanoseconds_per_count + 0.5)
-            quality[row] = fracsec >> 24
+            time[row], quality[row] = _stamp(buffer, at, nanoseconds_per_count)
             for pmu in range(len(layout.blocks)):
                 decode_block(buffer, at, layout, pmu, values, row)
             row += 1
     return row
+
+
+@kernel
+def decode_slots(
+    buffer: Bytes, streams: Integers, layout: Layout, time: Integers, qualities: Bytes, values: Values
+) -> tuple[bool, bool]:
+    """Decode a frame of each stream into each row. ``streams`` has their IDCODEs, sizes, TIME_BASEs and PMUs.
+
+    Returns whether all the frames were good, and whether the time qualities of any slot differ.
+    """
+    at, is_mixed = 0, False
+    for row in range(len(time)):
+        first = 0
+        for stream in range(len(streams)):
+            idcode, size, time_base, pmus = streams[stream]
+            if not is_data_frame(buffer, at, idcode, size):
+                return False, False
+            stamp, quality = _stamp(buffer, at, SECOND / time_base)
+            time[row] = time[row] if stream else stamp
+            for pmu in range(first, first + pmus):
+                decode_block(buffer, at, layout, pmu, values, row)
+            qualities[row, stream] = quality
+            is_mixed |= quality != qualities[row, 0]
+            at, first = at + size, first + pmus
+    return True, is_mixed
+
+
+@inline
+def _stamp(buffer: Bytes, at: int, nanoseconds_per_count: float) -> tuple[int, int]:
+    """A frame's time, and its time quality."""
+    fracsec = load_u32(buffer, at + 10)
+    return load_u32(buffer, at + 6) * SECOND + int((fracsec & 0xFFFFFF) * nanoseconds_per_count + 0.5), fracsec >> 24
 
 
 @inline

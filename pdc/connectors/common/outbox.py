@@ -61,6 +61,11 @@ class Outbox:
         return len(self._slots) + len(self._under_way)
 
     @property
+    def has_waiting(self) -> bool:
+        """Whether any slot has yet to be taken."""
+        return bool(self._slots)
+
+    @property
     def delay(self) -> float:
         """Seconds for which the next slot has waited."""
         return self._clock() - self._slots[0].since if self._slots else 0.0
@@ -113,7 +118,8 @@ class Outbox:
         self._confirmations.append(now)
         self.sent += whole
         self.dropped += not whole
-        self.changed.set()
+        if self._slots:
+            self.changed.set()
 
     def disconnect(self, *, again: bool = True) -> None:
         """The slots that were on their way are to go again, or else count as dropped."""

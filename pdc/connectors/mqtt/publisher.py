@@ -163,9 +163,14 @@ class Publisher:
             self._send_reports()
             if len(connection.unanswered) < _MAX_UNANSWERED and (slots := self.outbox.take(_round)):
                 self._send_slots(slots)
-                await asyncio.sleep(0)
-            else:
-                await self.outbox.changed.wait()
+                if self._has_more():
+                    await asyncio.sleep(0)
+                    continue
+            await self.outbox.changed.wait()
+
+    def _has_more(self) -> bool:
+        """A needless turn of the loop costs as much as the JSON of twenty PMUs."""
+        return self.outbox.has_waiting or bool(self._events or self._reports)
 
     def _send_events(self) -> None:
         def forget() -> None:
@@ -230,7 +235,8 @@ class Publisher:
         def confirmed() -> None:
             self._limit.taken(self._sizes.popleft())
             on_confirmed()
-            self.outbox.changed.set()
+            if self._has_more():
+                self.outbox.changed.set()
 
         assert self._connection
         self._sizes.append(max([burst.largest, *(packet.size for packet in packets)]))
