@@ -124,8 +124,9 @@ def mqtt(figures):
         compiling = [sys.executable, "-c", "from pdc.warmup import warm_concentrator; warm_concentrator()"]
         subprocess.run(compiling, check=True, **release.options(old))
         theirs = _publish(figures, f"release {release.COMMIT}", 200, old)
-        figures.add("CPU for a PMU, over the release's", ours.share / theirs.share, "times", at_most=0.5)
-        figures.add("the same without the concentrator's own", ours.workers / theirs.workers, "times")
+        # The release's figure of 300 PMUs a core is its publisher's. The concentrator costs as much with no MQTT.
+        figures.add("the workers' CPU for a PMU, over the release's", ours.workers / theirs.workers, "times", 0.5)
+        figures.add("the same with the concentrator's own", ours.share / theirs.share, "times")
 
 
 def mqtt_large(figures):
