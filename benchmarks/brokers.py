@@ -23,6 +23,7 @@ from benchmarks.harness import PMUS, free_port, pinned, process, wait_for
 from benchmarks.subscriber import Subscriber
 from benchmarks.workload import RATE
 from pdc.batches.warmup import warm_text
+from pdc.connectors.mqtt import packets
 from tests.kit.brokers import Mosquitto, Nats
 
 MQTT_SECONDS, NATS_SECONDS = 6, 20
@@ -119,6 +120,7 @@ def _lag(path):
 def mqtt(figures):
     """200 PMUs at 60 frames/s as JSON, on both kinds of topic, through Mosquitto to mosquitto_sub"""
     warm_text()
+    packets.warm_up()
     ours = _publish(figures, "200 PMUs", 200)
     if old := release.folder():
         compiling = [sys.executable, "-c", "from pdc.warmup import warm_concentrator; warm_concentrator()"]
@@ -132,6 +134,7 @@ def mqtt(figures):
 def mqtt_large(figures):
     """the same with 50 PMUs and with 500, since two cores cannot send, broker and read ten times 200"""
     warm_text()
+    packets.warm_up()
     small, large = (_publish(figures, f"{count} PMUs", count) for count in (PMUS // 20, PMUS // 2))
     figures.add("CPU for ten times the PMUs", large.share / small.share, "times", at_most=10)
     figures.add("memory for ten times the PMUs", large.megabytes / small.megabytes, "times", at_most=10)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pdc.analyses.table import ANALYSES
 from pdc.batches.warmup import warm_text
+from pdc.connectors.mqtt import packets
 from pdc.core.warmup import warm_concentrator
 from pdc.workers.host import Host
 from pmu.fleet import warm_up
@@ -27,6 +28,7 @@ def warm_monitor():
                 pass
 
     warm_text()
+    packets.warm_up()
     asyncio.run(start_each())
 
 

@@ -2,7 +2,8 @@
 
 from pdc.alignment import lateness
 from pdc.events.log import EventLog
-from pdc.workers.pipe import Block, Hurry, Layouts
+from pdc.workers.host import Host
+from pdc.workers.pipe import BLOCK_BYTES, Block, Hurry, Layout, Layouts, Start
 from pdc.workers.worker import Job, Worker
 from tests.kit import wire
 from tests.kit.peers import consecutive, until
@@ -90,3 +91,18 @@ async def test_slots_are_held_for_a_block_but_not_past_a_layout_or_while_the_wor
     worker._receive([Hurry(is_wanted=False)])
     worker.send_slot("c", b"6")
     assert sent[-1] == Block("c", [b"5"], [b""])
+
+
+async def test_a_backlog_goes_in_blocks_of_a_bounded_size_and_is_taken_so():
+    worker, sent, host, taken = Worker("worker", Job((), hold=60), EventLog(), list, print), [], Host(), []
+    worker.process.send = lambda message, limit: sent.append(message) or True
+    slots = [bytes([number]) * (BLOCK_BYTES // 3 + 1) for number in range(7)]
+    worker.lay_out({"a": Layout(())})
+    for frames in slots:
+        worker.send_slot("a", frames)
+    worker.lay_out({})
+    assert [block.frames for block in sent[1:]] == [slots[:3], slots[3:6], slots[6:]]
+    host.on_slots.append(lambda each: taken.append(each.frames))
+    host._receive([Start(()), *sent])
+    host.listen()
+    assert taken == [slots[:3], slots[3:6], slots[6:]]
