@@ -96,9 +96,13 @@ def _wrong_in_archive(folder, count, slots):
     return int((got != _sent(np.arange(1, count + 1), slots)).sum())
 
 
-def compare(figures, count, at_most, megabytes=None, seconds=SECONDS, settling=2):
+def _alone(count):
     with concentrating("tcp", count, flags=_FLAGS) as (pdc, _, subscriber):
-        alone, lost = _cost(pdc, subscriber, SECONDS), subscriber.frames_lost()
+        return _cost(pdc, subscriber, SECONDS), subscriber.frames_lost()
+
+
+def compare(figures, count, at_most, megabytes=None, seconds=SECONDS, settling=2):
+    before, lost = _alone(count)
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
         with concentrating("tcp", count, flags=[*_FLAGS, "--http", port, "--archive", folder]) as (pdc, _, subscriber):
@@ -114,6 +118,8 @@ def compare(figures, count, at_most, megabytes=None, seconds=SECONDS, settling=2
             assert not any(worker["dropped"] or worker["restarts"] for worker in workers), workers
             pdc.finish()
         unkept = _wrong_in_archive(folder, count, slots)
+    after, lost_after = _alone(count)  # The machine's speed drifts by more than the workers cost.
+    alone, lost = Cost(*np.mean([before, after], axis=0)), lost + lost_after
     figures.add(
         f"{count:,} PMUs: the output alone", 100 * alone.shares.sum(), "% core", note=f"({alone.megabytes[0]:.0f} MB)"
     )

@@ -34,7 +34,7 @@ class Packet(NamedTuple):
         while length > 0x7F:
             head.append(length & 0x7F | 0x80)
             length >>= 7
-        return b"%b%c%b%b%b" % (head, length, len(topic).to_bytes(2), topic, self.payload)
+        return b"%b%c%b%b%b" % (bytes(head), length, len(topic).to_bytes(2), topic, self.payload)
 
 
 class Burst(NamedTuple):
