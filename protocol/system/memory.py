@@ -3,10 +3,9 @@
 import ctypes
 import mmap
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
-
-from protocol.system import IS_LINUX
 
 _CODE = re.compile(r"^(\w+)-(\w+) r-[x-]p .* (/.+)\n(?:[A-Z].*\n)*?Anonymous: +(\d+)", re.MULTILINE)
 """A read-only mapping of a file in ``smaps``: its ends, its path, and the kilobytes of it that differ from the file."""
@@ -17,7 +16,7 @@ def give_back(*libraries: str) -> None:
 
     A page of a library comes back by itself if it is needed. This takes some milliseconds, and only Linux does it.
     """
-    if not IS_LINUX:
+    if sys.platform != "linux":
         return
     libc = ctypes.CDLL(None)
     with suppress(AttributeError):  # Only glibc has it, or needs it.

@@ -4,6 +4,7 @@ import ssl
 from pathlib import Path
 
 from protocol.errors import InputError, describe
+from protocol.log import log
 from protocol.transport.address import Address
 
 _MAX_BYTES = 2**22  # A system's whole bundle of issuers is a twentieth of this.
@@ -14,7 +15,7 @@ def tls_context(address: Address, *, server: bool) -> ssl.SSLContext | None:
     """``ca`` is whom to trust. Given to a server, it makes client certificates compulsory."""
     if not (address.is_secure or address.ca or address.cert):
         if address.key:
-            raise InputError(f"{address}: a key alone would not turn TLS on; add &cert=FILE, its certificate")
+            log.warning("%s: a key alone does not turn TLS on; add &cert=FILE, its certificate", address)
         return None
     try:
         context = _trusting(address.ca, ssl.Purpose.CLIENT_AUTH if server else ssl.Purpose.SERVER_AUTH)

@@ -51,6 +51,6 @@ def test_the_file_at_fault_is_named(options, cause, folder):
 
 
 @pytest.mark.parametrize("scheme", ["nats", "kafka"])
-def test_a_key_alone_does_not_go_in_the_clear(scheme, folder):
-    with pytest.raises(InputError, match="a key alone would not turn TLS on; add &cert=FILE"):
-        pdc.start(connect="tcp://127.0.0.1:9/1", serve=f"{scheme}://127.0.0.1:9/a?key={folder}/server.key").close()
+def test_a_key_alone_is_said_not_to_turn_tls_on(scheme, folder, caplog):
+    pdc.start(connect="tcp://127.0.0.1:9/1", serve=f"{scheme}://127.0.0.1:9/a?key={folder}/server.key").close()
+    assert "a key alone does not turn TLS on; add &cert=FILE" in caplog.text
