@@ -21,6 +21,8 @@ def give_back(*libraries: str) -> None:
     libc = ctypes.CDLL(None)
     with suppress(AttributeError):  # Only glibc has it, or needs it.
         libc.malloc_trim(0)
+    if not libraries:
+        return
     with suppress(OSError):
         for start, end, path, changed in _CODE.findall(Path("/proc/self/smaps").read_text("utf-8", "replace")):
             # The loader has written addresses into some pages, which must stay.

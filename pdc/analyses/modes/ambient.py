@@ -109,10 +109,11 @@ def _identify(parts: list[Doubles], rate: float, method: str, order: int | None)
 def _without_drift(values: Doubles, rate: float) -> Doubles:
     """The gain is that of a second-order Butterworth high-pass, whose own poles are too damped to pass for a mode."""
     values = detrended(values)
-    mirrored = np.concatenate([values, values[::-1]])
-    ratio = np.fft.rfftfreq(len(mirrored), 1 / rate)[:, None] / BAND[0]
-    spectrum = np.fft.rfft(mirrored, axis=0) * ratio**2 / np.sqrt(1 + ratio**4)
-    return np.fft.irfft(spectrum, axis=0)[: len(values)]
+    ratio = np.fft.rfftfreq(2 * len(values), 1 / rate) / BAND[0]
+    gain = ratio**2 / np.sqrt(1 + ratio**4)
+    for column in values.T:  # All at once would take several times the record's memory.
+        column[:] = np.fft.irfft(np.fft.rfft(np.concatenate([column, column[::-1]])) * gain)[: len(column)]
+    return values
 
 
 def _correlation(parts: list[Doubles], references: Doubles, rate: float) -> tuple[Doubles, Doubles]:

@@ -10,6 +10,7 @@ from pdc.events.event import Event
 from pdc.workers.host import Host
 from pdc.workers.pipe import WHOLE
 from protocol.c37118.decoder import Batch
+from protocol.system.memory import give_back
 
 
 class Oscillations:
@@ -30,6 +31,7 @@ class Oscillations:
             self._fed.clear()
             if job := self.monitor.due():
                 alarms = self.monitor.accept(await asyncio.to_thread(job.run))
+                give_back()  # An ambient record is copied several times over.
                 self._host.post([self._event(alarm) for alarm in alarms])
             located = self.monitor.locate(self._host.reports.get("location", {}).get("sources", ()))
             self._host.post([self._event(alarm) for alarm in located])
