@@ -22,6 +22,7 @@ pdc demo --no-browser --duration 5
 pmu run --duration 1 --output frames.c37
 for format in jsonl csv parquet; do pdc decode frames.c37 --output "frames.$format"; done
 python -c 'from pdc.connectors.sttp.subscriber.warmup import warm_subscriber; warm_subscriber()'
+python -c 'from pdc.connectors.mqtt.packets import warm_up; warm_up()'
 cd /
 rm -r "$scratch"
 
